@@ -1,0 +1,1 @@
+"""Differentiable downlink precoders for user-centric network massive MIMO."""

@@ -1,0 +1,1 @@
+"""Channels: generated, or read from the files of other simulators."""
