@@ -1,0 +1,2 @@
+# Independent Rayleigh fading.
+name: rayleigh

@@ -1,0 +1,20 @@
+# @package _global_
+# What every command shares. List it first in a command's defaults.
+defaults:
+  - override /hydra/job_logging: none
+  - _self_
+
+device: auto # auto, cpu, cuda or cuda:N
+threads: null # CPU threads; null leaves the choice to PyTorch
+memory_limit_gib: 16
+overwrite: false # replace the results that output_dir holds
+
+# The commands write their own files; Hydra only makes the folders of a sweep.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}
+  job:
+    chdir: false

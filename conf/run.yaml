@@ -1,0 +1,19 @@
+defaults:
+  - command
+  - method: symplectic_curvature
+  - channels: uma
+  - _self_
+
+power_dbm: 24 # per BS and subcarrier
+noise_dbm: -104 # per user and subcarrier
+cluster_size: auto # BSs per user: a number, all, or auto (the file's serving mask, else 3)
+cluster_gap_db: null # serve a user only from BSs within this many dB of its best
+seed: 0
+drops: null # null: one generated drop, or all that the files hold
+dtype: complex64 # or complex128
+batch_size: null # problems solved at once; null chooses by their size
+warm_start: false # start each subcarrier from its neighbour's precoder
+
+output_dir: outputs/run/${now:%Y-%m-%d_%H-%M-%S_%f}
+save_mat: false # also write precoder.mat, in your file's axis order and convention
+resume: false # go on with the interrupted run in output_dir

@@ -1,0 +1,83 @@
+"""Terminal output. Nothing printed here is read as markup, so users' text stays text."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+from rich.table import Table
+
+_UNLIMITED_WIDTH = 10_000
+
+
+def _console(*, stderr: bool = False) -> Console:
+    return Console(markup=False, highlight=False, emoji=False, stderr=stderr)
+
+
+def say(text: str) -> None:
+    """Print to standard output without wrapping, so that a path can be copied."""
+    _console().print(text, soft_wrap=True)
+
+
+def complain(kind: str, message: object) -> None:
+    """Print `kind: message` to standard error, as one line."""
+    lines = (line.strip() for line in str(message).splitlines())
+    print(f"{kind}: {' '.join(filter(None, lines))}", file=sys.stderr, flush=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table whose first column is set left and the others right."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, name in enumerate(header):
+        table.add_column(name, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console = _console()
+    if not console.is_terminal:
+        console.width = _UNLIMITED_WIDTH
+    console.print(table)
+
+
+def progress_bar() -> Progress:
+    """Return a rich `Progress` on standard error, which is silent unless that is a terminal."""
+    console = _console(stderr=True)
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        refresh_per_second=4,
+        redirect_stdout=sys.stdout.isatty(),
+        disable=not console.is_terminal,
+    )
+
+
+@contextmanager
+def one_line_warnings() -> Iterator[None]:
+    """Show each warning as one line, and only once however its figures vary from drop to drop."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        pattern = re.sub(r"[-+]?\d[\d.e+-]*", "", str(message))
+        if pattern not in shown:
+            shown.add(pattern)
+            complain("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield

@@ -1,0 +1,50 @@
+"""The device, precision, threads and memory limit of a command."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from omegaconf import DictConfig
+
+from ucn_torch._checks import check_choice, check_int
+from ucn_torch.memory import memory_limit, set_memory_limit
+
+_DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+
+
+def choose_device(name: str) -> torch.device:
+    """Return the device for `auto`, `cpu`, `cuda` or `cuda:N`; a missing one is an error."""
+    if not isinstance(name, str) or not re.fullmatch(r"auto|cpu|cuda(:(0|[1-9]\d?))?", name):
+        raise ValueError(f"device must be auto, cpu, cuda or cuda:N; got {name!r}")
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    device = torch.device(name)
+    if device.type == "cuda":
+        count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+        if (device.index or 0) >= count:
+            raise ValueError(
+                f"device={name} is not available: PyTorch {torch.__version__} finds "
+                f"{count or 'no'} CUDA device{'' if count == 1 else 's'}; use device=auto"
+            )
+    return device
+
+
+def choose_dtype(name: str) -> torch.dtype:
+    return _DTYPES[check_choice("dtype", name, _DTYPES)]
+
+
+@contextmanager
+def use_machine(config: DictConfig) -> Iterator[torch.device]:
+    """Apply `threads` and `memory_limit_gib` for the block, and yield the chosen `device`."""
+    device = choose_device(config.device)
+    threads, limit = torch.get_num_threads(), memory_limit()
+    try:
+        set_memory_limit(config.memory_limit_gib)
+        if config.threads is not None:
+            torch.set_num_threads(check_int("threads", config.threads, 1))
+        yield device
+    finally:
+        set_memory_limit(limit)
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)

@@ -1,0 +1,1 @@
+"""Solving many drops and subcarriers in bounded memory, and storing the results."""
