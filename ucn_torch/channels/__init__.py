@@ -1,1 +1,7 @@
 """Channels: generated, or read from the files of other simulators."""
+
+from ucn_torch.channels.drop import Drop
+from ucn_torch.channels.rayleigh import Rayleigh
+from ucn_torch.channels.uma import UMa
+
+__all__ = ["Drop", "Rayleigh", "UMa"]

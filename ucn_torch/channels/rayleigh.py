@@ -1,0 +1,58 @@
+"""Independent Rayleigh fading."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ucn_torch._checks import check_int, check_number
+from ucn_torch.channels.drop import Drop, check_dtype, check_seed, random_stream
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rayleigh:
+    """Circular Gaussian channels, independent over BSs, users, antennas and subcarriers.
+
+    Args:
+        base_stations: The number of BSs `B`.
+        users: The number of single-antenna users `K`.
+        antennas: The number of antennas `M` of each BS.
+        subcarriers: The number of subcarriers `S`.
+        gain_db: The mean power of one coefficient. The default is about that of a median user's
+            best link in `UMa()`, so the same powers and noise suit both; 0 gives unit variance.
+        dtype: `torch.complex64` or `torch.complex128`: the same drop, up to rounding.
+    """
+
+    base_stations: int = 21
+    users: int = 300
+    antennas: int = 128
+    subcarriers: int = 1
+    gain_db: float = -120.0
+    dtype: torch.dtype = torch.complex64
+
+    def __post_init__(self) -> None:
+        for name in ("base_stations", "users", "antennas", "subcarriers"):
+            object.__setattr__(self, name, check_int(name, getattr(self, name), 1))
+        check_number("gain_db", self.gain_db, minimum=-300, maximum=300)
+        check_dtype(self.dtype)
+
+    def drop(self, seed: int) -> Drop:
+        """Return the drop of this seed, a whole number from 0 to `2**63 - 1`."""
+        return RayleighDrop(self, check_seed(seed))
+
+
+class RayleighDrop(Drop):
+    def __init__(self, model: Rayleigh, seed: int) -> None:
+        shape = (model.base_stations, model.users, model.antennas)
+        super().__init__(shape, model.subcarriers, model.dtype)
+        self._seed = seed
+        self._deviation = math.sqrt(10 ** (model.gain_db / 10) / 2)
+
+    def _working_bytes(self) -> int:
+        return math.prod(self.shape) * torch.complex128.itemsize
+
+    def _fill(self, channels: Tensor, start: int) -> None:
+        for index, subcarrier in enumerate(channels, start):
+            parts = random_stream(self._seed, index).normal(0, self._deviation, (*self.shape, 2))
+            subcarrier.copy_(torch.view_as_complex(torch.from_numpy(parts)))
