@@ -1,1 +1,22 @@
 """Differentiable downlink precoders for user-centric network massive MIMO."""
+
+from ucn_torch.clusters import rsrp, select_clusters, select_clusters_by_rsrp
+from ucn_torch.memory import memory_limit, set_memory_limit
+from ucn_torch.problem import Problem
+from ucn_torch.rates import power_used, sinr, sum_rate, user_rates
+from ucn_torch.units import dbm_to_watts, watts_to_dbm
+
+__all__ = [
+    "Problem",
+    "dbm_to_watts",
+    "memory_limit",
+    "power_used",
+    "rsrp",
+    "select_clusters",
+    "select_clusters_by_rsrp",
+    "set_memory_limit",
+    "sinr",
+    "sum_rate",
+    "user_rates",
+    "watts_to_dbm",
+]

@@ -1,0 +1,55 @@
+"""User-centric association: each user picks the BSs that it hears best."""
+
+import torch
+from torch import Tensor
+
+from ucn_torch._checks import check_finite, check_int, check_number, has_values
+from ucn_torch._tensors import as_tensor, energy
+from ucn_torch.problem import as_channels
+
+
+def rsrp(channels: Tensor) -> Tensor:
+    """Return each link's linear gain summed over the antennas, `[..., B, K]`."""
+    channels = as_channels(channels)
+    check_finite("channels", channels)
+    return energy(channels)
+
+
+def select_clusters(
+    channels: Tensor, size: int | None = None, *, gap_db: float | None = None
+) -> Tensor:
+    """Return the serving mask, bool `[..., B, K]`, for channels `[..., B, K, M]`.
+
+    Each user takes its `size` strongest BSs, or those within `gap_db` of its strongest, or with
+    both options the BSs that meet both. A tie goes to the lower BS index.
+    """
+    return select_clusters_by_rsrp(rsrp(channels), size, gap_db=gap_db)
+
+
+def select_clusters_by_rsrp(
+    rsrp: Tensor, size: int | None = None, *, gap_db: float | None = None
+) -> Tensor:
+    """As `select_clusters`, from linear gains `[..., B, K]` such as a mean over subcarriers."""
+    gains = as_tensor("rsrp", rsrp).detach()
+    if gains.is_complex() or gains.ndim < 2:
+        raise ValueError(
+            f"rsrp must be real [..., BSs, users], got {gains.dtype} {list(gains.shape)}"
+        )
+    check_finite("rsrp", gains)
+    if has_values(gains) and (gains < 0).any():
+        raise ValueError("rsrp cannot be negative; it is a linear gain, not a level in dB")
+    if size is None and gap_db is None:
+        raise ValueError("give a cluster size, a gap_db or both")
+    serving = torch.ones_like(gains, dtype=torch.bool)
+    if size is not None:
+        if check_int("the cluster size", size, 1) > gains.shape[-2]:
+            raise ValueError(
+                f"the cluster size {size} is larger than the network, which has "
+                f"{gains.shape[-2]} BSs"
+            )
+        strongest = gains.argsort(dim=-2, descending=True, stable=True)[..., :size, :]
+        serving = torch.zeros_like(serving).scatter(-2, strongest, True)
+    if gap_db is not None:
+        ratio = 10 ** (-check_number("gap_db", gap_db, minimum=0) / 10)
+        serving = serving & (gains >= ratio * gains.amax(-2, keepdim=True))
+    return serving
