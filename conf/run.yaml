@@ -15,5 +15,17 @@ batch_size: null # problems solved at once; null chooses by their size
 warm_start: false # start each subcarrier from its neighbour's precoder
 
 output_dir: outputs/run/${now:%Y-%m-%d_%H-%M-%S_%f}
+save_precoder: true
 save_mat: false # also write precoder.mat, in your file's axis order and convention
 resume: false # go on with the interrupted run in output_dir
+
+hydra:
+  help:
+    header: |
+      Compute downlink precoders, and report their rates. For example:
+        ucn-run method=symplectic power_dbm=24 cluster_size=3 seed=0 output_dir=DIR
+        ucn-run method=wmmse channels=file channels.path=F channels.axes=bs-user-antenna
+        ucn-run --multirun method=symplectic,wmmse power_dbm=16,24 output_dir=DIR
+    footer: |
+      Add method=NAME or channels=NAME before --help to see that choice's options.
+      docs/running.md describes them all.

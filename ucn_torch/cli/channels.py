@@ -19,7 +19,7 @@ def build_channels(config: DictConfig) -> UMa | Rayleigh | ChannelFiles:
     """Return the generator or the opened files that `config`, the `channels` node, describes."""
     options = plain(config)
     name = check_choice("channels.name", options.pop("name", None), _BUILDERS)
-    known = inspect.signature(_BUILDERS[name]).parameters
+    known = [key for key in inspect.signature(_BUILDERS[name]).parameters if key != "dtype"]
     for key in options:
         if key not in known:
             raise ValueError(
