@@ -1,7 +1,16 @@
 """Channels: generated, or read from the files of other simulators."""
 
 from ucn_torch.channels.drop import Drop
+from ucn_torch.channels.files import ChannelFiles, load_channels, open_channels, save_precoder
 from ucn_torch.channels.rayleigh import Rayleigh
 from ucn_torch.channels.uma import UMa
 
-__all__ = ["Drop", "Rayleigh", "UMa"]
+__all__ = [
+    "ChannelFiles",
+    "Drop",
+    "Rayleigh",
+    "UMa",
+    "load_channels",
+    "open_channels",
+    "save_precoder",
+]

@@ -50,7 +50,7 @@ class Drop(ABC):
 
     @cached_property
     def channels(self) -> Tensor:
-        """All channels, in linear amplitude: `[B, K, M]` for one subcarrier, else `[S, B, K, M]`."""
+        """Linear amplitudes: `[B, K, M]` for one subcarrier, else `[S, B, K, M]`."""
         channels = self.read(0, self.subcarriers)
         return channels[0] if self.subcarriers == 1 else channels
 

@@ -78,7 +78,7 @@ class UMa:
     carrier: float = 6.7e9
     subcarriers: int = 1
     subcarrier_spacing: float = 30e3
-    speed: float = 5 / 3.6
+    speed: float = 3 / 3.6
     time: float = 0.0
     dtype: torch.dtype = torch.complex64
 
