@@ -151,6 +151,10 @@ def _unknown_option(key: str) -> str:
 
 
 def _describe(error: BaseException) -> str:
+    return "; ".join([_cause(error), *getattr(error, "__notes__", [])])
+
+
+def _cause(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
