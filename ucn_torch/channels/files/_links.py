@@ -18,6 +18,7 @@ from ucn_torch.memory import require_memory
 
 _CELL_AXES = ("drop", "bs", "user")
 _INNER_AXES = ("rx_antenna", "antenna", "path", "subcarrier")
+_SUBCARRIERS_AT_ONCE = 256
 
 
 class _Link(NamedTuple):
@@ -71,8 +72,8 @@ class LinkChannels:
         )
         self.shape = (stations, users, len(first))
         self.dtype = complex_type(first.dtype)
-        require_memory(stations * users * first.nbytes, f"one drop of {what} ({self.array})")
-        require_memory(array_bytes(self.shape, self.dtype), f"one drop of {what} ({self.array})")
+        size = stations * users * first.nbytes + array_bytes(self.shape, self.dtype)
+        require_memory(size, f"one drop of {what} ({self.array})")
         self._drop: tuple[int, dict[tuple[int, int], _Link]] | None = None
 
     def read(self, drop: int, start: int, stop: int) -> np.ndarray:
@@ -87,8 +88,7 @@ class LinkChannels:
                 if delays is None:
                     values[:, bs, user] = coefficients.sum(axis=1)
                 else:
-                    phases = np.exp(-2j * np.pi * offsets[:, None, None] * delays)
-                    values[:, bs, user] = (phases * coefficients).sum(axis=2)
+                    _frequency_response(coefficients, delays, offsets, out=values[:, bs, user])
         return values
 
     def locate(self, drop: int, subcarrier: int, bs: int, user: int, antenna: int) -> str:
@@ -150,6 +150,18 @@ class LinkChannels:
         else:
             fault = f"{format_shape(delays.shape)} values for {antennas} antennas, {paths} paths"
         raise ValueError(f"the delays of {self._what} hold {fault} at {self._cell(*link)}")
+
+
+def _frequency_response(
+    coefficients: np.ndarray, delays: np.ndarray, offsets: np.ndarray, *, out: np.ndarray
+) -> None:
+    for start in range(0, len(offsets), _SUBCARRIERS_AT_ONCE):
+        part = slice(start, start + _SUBCARRIERS_AT_ONCE)
+        phases = np.exp(-2j * np.pi * offsets[part, None, None] * delays)
+        if len(delays) == 1:
+            out[part] = phases[:, 0] @ coefficients.T
+        else:
+            out[part] = (phases * coefficients).sum(axis=2)
 
 
 def _as_cells(array: Array, what: str) -> Array:

@@ -20,6 +20,7 @@ from ucn_torch.channels.files._variables import (
     Unusable,
     Variables,
     array_bytes,
+    parsing,
     read_whole,
     require_room,
 )
@@ -49,10 +50,19 @@ def matlab_variables(path: Path) -> Variables:
             read = read_whole(partial(_load, path, header, dtype))
             variables[header.name] = Array(header.shape, dtype, read, matlab=True)
         elif array_class in (_CELL, _STRUCT):
-            variables.update(_members(path, header.name, _load(path, header, np.dtype(object))))
+            variables.update(_container(path, header))
         else:
             variables[header.name] = Unusable("text" if array_class == _TEXT else MATLAB_OBJECT)
     return variables
+
+
+def _container(path: Path, header: _Header) -> Variables:
+    """Look inside a struct or cell array. One that cannot be read spoils no other variable."""
+    try:
+        with parsing(path):
+            return dict(_members(path, header.name, _load(path, header, np.dtype(object))))
+    except FileError as error:
+        return {header.name: Unusable(f"unreadable: {error}", may_hold_channels=True)}
 
 
 def _headers(path: Path) -> Iterator[_Header]:
@@ -97,7 +107,15 @@ def _load(path: Path, header: _Header, dtype: np.dtype) -> np.ndarray:
     size = header.stored_bytes + max(header.stored_bytes, array_bytes(header.shape, dtype))
     require_room(size, f"reading {header.name} in {path} whole (save -v7.3 is read in slices)")
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        value = scipy.io.loadmat(file, variable_names=[header.name])[header.name]
+        try:
+            value = scipy.io.loadmat(file, variable_names=[header.name])[header.name]
+        except ValueError as error:
+            if "reshape" not in str(error):
+                raise
+            raise FileError(
+                f"{header.name} in {path} is damaged, or holds a sparse logical matrix as Octave "
+                "writes them; save that as full(...)"
+            ) from error
     if isinstance(value, str):  # SciPy's stand-in for a variable it could not read.
         raise ValueError(value)
     return _dense(path, value)

@@ -1,6 +1,7 @@
 """`.npy` and `.npz` files."""
 
 import math
+import pickle
 import struct
 import zipfile
 from functools import partial
@@ -24,14 +25,13 @@ from ucn_torch.channels.files._variables import (
 
 
 def npy_variables(path: Path) -> Variables:
+    _refuse_pickle(path)
     with path.open("rb") as file:
-        if file.read(1) == b"\x80":
-            raise FileError(f"{path} is a pickle, which could run code; save it with numpy.save")
-        file.seek(0)
         return {"array": _describe(path, file, path.stat().st_size, mapped_at=0)}
 
 
 def npz_variables(path: Path) -> Variables:
+    _refuse_pickle(path)
     variables: Variables = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
@@ -45,6 +45,12 @@ def npz_variables(path: Path) -> Variables:
                     path, file, member.file_size, mapped_at=start, member=member.filename
                 )
     return variables
+
+
+def _refuse_pickle(path: Path) -> None:
+    with path.open("rb") as file:
+        if file.read(1) == pickle.PROTO:
+            raise FileError(f"{path} is a pickle, which could run code; save it with numpy.save")
 
 
 def _data_start(path: Path, member: zipfile.ZipInfo) -> int:

@@ -53,7 +53,7 @@ class Contents:
     variables: Variables
 
     def what(self, name: str) -> str:
-        return f"{name} in {self.path}"
+        return f"{_printable(name)} in {self.path}"
 
     def listing(self, names: list[str] | None = None) -> str:
         names = list(self.variables) if names is None else names
@@ -64,12 +64,12 @@ class Contents:
 
     def resolve(self, argument: str, key: str) -> str:
         """Return the name that `key` stands for: `a.b` and `/a/b` both mean `a/b`."""
-        for name in (key, _as_path(key)):
-            variable = self.variables.get(name)
-            if isinstance(variable, Unusable):
-                raise ValueError(f"{self.what(name)} is {variable}")
-            if variable is not None:
-                return name
+        name = key if key in self.variables else _as_path(key)
+        if isinstance(self.variables.get(name), Array):
+            return name
+        for obstacle in (name, name.partition("/")[0]):
+            if isinstance(variable := self.variables.get(obstacle), Unusable):
+                raise ValueError(f"{self.what(obstacle)} is {variable}")
         raise ValueError(
             f"{self.path} has no array {key!r} for {argument}; it holds {self.listing()}"
         )
@@ -104,10 +104,10 @@ class Contents:
             axes = "" if options.axes else f", its axes in order with {option('axes', '...')}"
             raise ValueError(
                 f"{self.path} holds several arrays: {self.listing(candidates)}; name the channels "
-                f"with {option('key', _printable(candidates[0]))}{axes}, and a separate "
+                f"with {option('key', 'NAME')}{axes}, and a separate "
                 "imaginary part with imag_key"
             )
-        return candidates[0]
+        return self.resolve("key", candidates[0])
 
     def _candidates(self, names: list[str], options: Options) -> list[str]:
         taken = {self.delays_of(name) for name in names} | {
@@ -127,7 +127,12 @@ class Contents:
             name.removesuffix("coeff") for name in arrays if "/" in name and self.delays_of(name)
         )
         names = [name for name in arrays if is_coeff(name) or not name.startswith(structs)]
-        return [name for name in names if not _is_setting(arrays[name])] or names
+        unread = [
+            name
+            for name, variable in self.variables.items()
+            if isinstance(variable, Unusable) and variable.may_hold_channels and not options.key
+        ]
+        return [name for name in names if not _is_setting(arrays[name])] + unread or names
 
 
 def is_coeff(name: str) -> bool:
@@ -136,7 +141,7 @@ def is_coeff(name: str) -> bool:
 
 def _is_setting(array: Array) -> bool:
     """Real numbers and vectors are saved beside channels: a frequency, weights, noise."""
-    is_vector = math.prod(array.shape) == max(array.shape, default=1)
+    is_vector = math.prod(array.shape) <= max(array.shape, default=1)
     return is_vector and array.dtype.kind in "iuf"
 
 

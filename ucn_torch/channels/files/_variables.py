@@ -38,6 +38,7 @@ class Unusable:
     """A variable that is listed but never read. `reason` completes "NAME is ..."."""
 
     reason: str
+    may_hold_channels: bool = False
 
     def __str__(self) -> str:
         return self.reason

@@ -44,7 +44,10 @@ class ChannelFiles:
             self._add(path)
         self.has_drop_axis = is_collection or "drop" in self._axes
         # Faults of the first drop, and a variable too large to read, show at once.
-        self[0].read(0, 1)
+        file, _ = self._find(0)
+        file.read(0, 0, 1)
+        file.weights(0)
+        file.serving(0)
         self.description = self._describe()
 
     def _add(self, path: Path) -> None:

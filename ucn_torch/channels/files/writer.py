@@ -31,7 +31,7 @@ def save_precoder(
     like: ChannelFiles | None = None,
     extras: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write `precoder`, `axes` and `format_version` to a `.mat` file, atomically.
+    """Write `precoder`, `precoder_axes` and `format_version` to a `.mat` file, atomically.
 
     The values are never conjugated: `y = h^H p` and `y = sum(channels * p)` share one p.
     Above 64 MiB the file is version 7.3, and is written in bounded memory.
@@ -50,7 +50,10 @@ def save_precoder(
     if not isinstance(like, ChannelFiles | None):
         raise TypeError(f"like must come from open_channels, got {type(like).__name__}")
     stored = _StoredPrecoder(precoder, like)
-    variables = {"axes": "-".join(stored.axes), "format_version": np.array(float(_FORMAT_VERSION))}
+    variables = {
+        "precoder_axes": "-".join(stored.axes),
+        "format_version": np.array(float(_FORMAT_VERSION)),
+    }
     for name, value in (extras or {}).items():
         if name == "precoder" or name in variables:
             raise ValueError(f"extras cannot hold {name!r}, which the file already has")
