@@ -80,6 +80,11 @@ def per_instance(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
+def scale(z: Tensor, factor: Tensor) -> Tensor:
+    """Multiply complex `z` by a real factor that broadcasts along its leading axes."""
+    return z * per_instance(factor, z)
+
+
 def select(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """`torch.where` with a condition on the leading axes."""
     return torch.where(per_instance(condition, chosen), chosen, other)

@@ -1,0 +1,10 @@
+"""Sum up a sweep: `python scripts/gather.py DIR`. Installed, this is `ucn-gather`."""
+
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # prefer this checkout
+    from ucn_torch.cli.gather import main
+
+    sys.exit(main())

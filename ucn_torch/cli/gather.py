@@ -1,0 +1,106 @@
+"""`ucn-gather`: sum up the runs of a sweep as a table and a plot."""
+
+import argparse
+import csv
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ucn_torch._atomic import atomic_path
+from ucn_torch.cli.console import print_table, say
+from ucn_torch.cli.entry import exit_code
+from ucn_torch.plots.sweep import plot_sweep
+from ucn_torch.runs.sweep import (
+    Point,
+    Run,
+    find_runs,
+    is_number,
+    pool_seeds,
+    show,
+    varying_settings,
+)
+
+_RUN_COLUMNS = (
+    "drops",
+    "sum_rate",
+    "start_sum_rate",
+    "median_user_rate",
+    "p5_user_rate",
+    "seconds",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see --help)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _Parser(description="Sum up the results of ucn-run, with the mean over seeds.")
+    parser.add_argument("folders", nargs="+", type=Path, help="searched for runs at any depth")
+    parser.add_argument("--x", metavar="KEY", help="the setting on the plot's horizontal axis")
+    parser.add_argument(
+        "--output-dir", type=Path, metavar="DIR", help="where to write (default: the first folder)"
+    )
+    return exit_code(lambda: gather(**vars(parser.parse_args(argv))))
+
+
+def gather(folders: Sequence[Path], *, x: str | None, output_dir: Path | None) -> None:
+    runs = find_runs(folders)
+    keys = varying_settings(runs)
+    points = pool_seeds(runs, keys)
+    if x is None:
+        numeric = [key for key in keys if all(is_number(point.settings[key]) for point in points)]
+        x = "power_dbm" if "power_dbm" in numeric else next(iter(numeric), None)
+    elif x not in keys:
+        raise ValueError(f"--x must be a setting that varies ({', '.join(keys)}); got {x!r}")
+    folder = output_dir or folders[0]
+    _write_csv(folder / "gathered.csv", map(_point_row, points))
+    _write_csv(folder / "gathered_runs.csv", (_run_row(run, keys) for run in runs))
+    plot_sweep(points, x, folder / "gathered")
+    header = (*keys, "drops", "sum rate", "± (95%)", "median user", "5% user", "s per drop")
+    print_table(header, map(_printed_row, points))
+    say(f"Rates are in bit/s/Hz. The table and the plot are in {folder / 'gathered'}.*")
+
+
+def _point_row(point: Point) -> dict[str, Any]:
+    row = asdict(point)
+    return row.pop("settings") | row
+
+
+def _run_row(run: Run, keys: Sequence[str]) -> dict[str, Any]:
+    return {
+        **{key: run.settings.get(key) for key in keys},
+        "seed": run.result["settings"]["seed"],
+        **{column: run.result[column] for column in _RUN_COLUMNS},
+        "folder": str(run.folder),
+    }
+
+
+def _printed_row(point: Point) -> list[str]:
+    return [
+        *("" if value is None else show(value) for value in point.settings.values()),
+        str(point.drops),
+        f"{point.sum_rate:.3f}",
+        "" if point.sum_rate_ci95 is None else f"{point.sum_rate_ci95:.3f}",
+        f"{point.median_user_rate:.3f}",
+        f"{point.p5_user_rate:.3f}",
+        f"{point.seconds_per_drop:.3g}",
+    ]
+
+
+def _write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+    table = [{key: _cell(value) for key, value in row.items()} for row in rows]
+    with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, table[0])
+        writer.writeheader()
+        writer.writerows(table)
+
+
+def _cell(value: Any) -> Any:
+    if value is None or is_number(value):
+        return value
+    text = show(value)
+    # A spreadsheet would run such text as a formula.
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -1,0 +1,1 @@
+"""The solvers' internals, in units where every power limit and noise is 1. Not public."""

@@ -1,0 +1,149 @@
+"""The serving links of a group of BSs, packed so that no work is spent on the other links."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from ucn_torch._checks import has_values
+from ucn_torch._tensors import as_pairs, inner, inverse_sqrt, scale
+from ucn_torch.core.products import join_parts, real_product, with_quadrature
+
+# From this many coefficients a BS, a product per BS beats one padded product on a CPU.
+_SEPARATE_FROM = 4096
+# Few distinct widths keep the number of kernels that oneDNN compiles small.
+_WIDTH_STEP = 4
+
+
+class Links:
+    """The links of G BSs in N instances. A link vector, such as a precoder, is `[N, L, M]`.
+
+    Each BS owns a run of the L slots, as wide as it has users in its fullest instance. Spare
+    slots point at users that the BS does not serve, and link vectors are zero there.
+
+    Attributes:
+        beams: the conjugate channels to all users, `[N, G, K, M]`.
+        users: the user of each slot, `[N, L]`.
+        active: 1 for a serving link and 0 for a spare slot, `[N, L]`.
+    """
+
+    def __init__(self, beams: Tensor, users: Tensor, active: Tensor, widths: list[int]) -> None:
+        batch, stations, user_count, _ = beams.shape
+        self.beams, self.users, self.active, self.widths = beams, users, active, widths
+        device = beams.device
+        self._rows = (users + user_count * torch.arange(batch, device=device)[:, None]).flatten()
+        self._separate = stations > 1 and _prefers_separate_products(beams)
+        self._pairs = as_pairs(beams)
+        self._pairs_by_station = self._pairs.unbind(1) if self._separate else ()
+        self._stations = torch.cat(
+            [torch.full((width,), index, device=device) for index, width in enumerate(widths)]
+        )
+
+    @staticmethod
+    def of(beams: Tensor, serving: Tensor) -> "Links":
+        """Pack the links of the bool mask `serving`, `[N, B, K]`."""
+        stations, users = serving.shape[1:]
+        widths = [users] * stations
+        if has_values(serving):
+            counts = serving.sum(-1).amax(0).clamp_min(1).tolist()
+            if _prefers_separate_products(beams):
+                widths = [min(users, count + -count % _WIDTH_STEP) for count in counts]
+            else:
+                widths = [max(counts)] * stations
+        served, order = serving.to(torch.uint8).sort(dim=-1, descending=True, stable=True)
+
+        def pack(values: Tensor) -> Tensor:
+            return torch.cat([values[:, b, :width] for b, width in enumerate(widths)], 1)
+
+        return Links(beams, pack(order), pack(served).to(beams.real.dtype), widths)
+
+    def by_station(self) -> list["Links"]:
+        """Split into one group per BS."""
+        parts = self.beams.split(1, 1), self.split(self.users), self.split(self.active), self.widths
+        return [Links(*part[:3], [part[3]]) for part in zip(*parts, strict=True)]
+
+    def split(self, values: Tensor) -> tuple[Tensor, ...]:
+        return values.split(self.widths, 1)
+
+    def total(self, values: Tensor) -> Tensor:
+        """Sum `[N, L]` over each BS's links, giving `[N, G]`."""
+        if len(set(self.widths)) == 1:
+            return values.unflatten(1, (len(self.widths), self.widths[0])).sum(2)
+        totals = values.new_zeros(values.shape[0], len(self.widths))
+        return totals.index_add(1, self._stations, values)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Give each link its BS's entry of `[N, G]`, in a shape that broadcasts to `[N, L]`."""
+        return values if len(self.widths) == 1 else values.index_select(1, self._stations)
+
+    def inner(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return Re<a, b> for each BS, `[N, G]`."""
+        return self.total(inner(a, b))
+
+    def within_limits(self, position: Tensor, full_power: bool) -> Tensor:
+        """Scale each BS down to its limit, or with `full_power` up to it too."""
+        power = self.inner(position, position)
+        factor = inverse_sqrt(power) if full_power else power.clamp_min(1).rsqrt()
+        return scale(position, self.spread(factor))
+
+    def of_users(self, values: Tensor) -> Tensor:
+        """Give each link its user's entry of `[N, K, ...]`."""
+        return values.flatten(0, 1).index_select(0, self._rows).unflatten(0, self.users.shape)
+
+    def per_user(self, values: Tensor) -> Tensor:
+        """Sum `[N, L]` over each user's links, giving `[N, K]`."""
+        totals = values.new_zeros(values.shape[0], self.beams.shape[2])
+        return totals.scatter_add(1, self.users, values)
+
+    def pack(self, dense: Tensor) -> Tensor:
+        """Turn `[N, G, K, M]` into a link vector."""
+        packed = dense.flatten(0, 2).index_select(0, self.dense_rows())
+        return scale(packed.unflatten(0, self.users.shape), self.active)
+
+    def unpack(self, packed: Tensor) -> Tensor:
+        """Turn a link vector into `[N, G, K, M]`, zero off the serving links."""
+        dense = packed.new_zeros(self.beams.shape).flatten(0, 2)
+        return dense.index_copy_(0, self.dense_rows(), packed.flatten(0, 1)).view(self.beams.shape)
+
+    def dense_rows(self) -> Tensor:
+        """Each slot's index into the flattened `[N, G, K]`."""
+        batch, stations, users, _ = self.beams.shape
+        first = stations * torch.arange(batch, device=self.users.device)[:, None]
+        return ((first + self._stations) * users + self.users).flatten()
+
+    def hear(self, position: Tensor, onto: Tensor | None = None) -> Tensor:
+        """Return stream t as user k hears it, planar `[N, t, 2, k]`; or add it to `onto`."""
+        batch, stations, users, _ = self.beams.shape
+        heard = self._pairs.new_zeros(batch, users, 2, users) if onto is None else onto
+        streams = heard.view(batch * users, 2 * users)
+        left = with_quadrature(position)
+        if not self._separate:
+            part = real_product(left.unflatten(1, (stations, -1)), self._pairs.mT)
+            streams.index_add_(0, self._rows, part.reshape(-1, 2 * users))
+            return heard
+        rows = self.split(self._rows.view(self.users.shape))
+        for index, factor, pairs in zip(rows, self._halves(left), self._pairs_by_station, strict=True):
+            part = real_product(factor, pairs.mT)
+            streams.index_add_(0, index.flatten(), part.reshape(-1, 2 * users))
+        return heard
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        """Return each link's sum of its BS's beams times planar `[N, L, 2, K]`: `hear`'s adjoint."""
+        left = coefficients.flatten(1, 2)
+        if self._separate:
+            parts = itertools.starmap(
+                real_product, zip(self._halves(left), self._pairs_by_station, strict=True)
+            )
+            result = torch.cat(list(parts), 1)
+        else:
+            result = real_product(left.unflatten(1, (len(self.widths), -1)), self._pairs)
+            result = result.flatten(1, 2)
+        return scale(join_parts(result), self.active)
+
+    def _halves(self, values: Tensor) -> tuple[Tensor, ...]:
+        return values.split([2 * width for width in self.widths], 1)
+
+
+def _prefers_separate_products(beams: Tensor) -> bool:
+    large = beams.shape[2] * beams.shape[3] >= _SEPARATE_FROM
+    return large and beams.is_cpu and not torch.compiler.is_compiling()

@@ -1,0 +1,122 @@
+"""A problem in the solvers' units, and the rate and its gradient at a point."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ucn_torch._tensors import as_pairs, from_pairs, inverse_sqrt, safe_sqrt, scale
+from ucn_torch.core.links import Links
+from ucn_torch.problem import Problem
+
+
+class Point(NamedTuple):
+    """A precoder and what it achieves.
+
+    Attributes:
+        position: the precoder, one link vector for each group of BSs.
+        heard: stream t as user k hears it (the paper's A), planar `[N, t, 2, k]`.
+        signal: `a_k`, `[N, K]`.
+        interference: `r_k`, noise included, `[N, K]`.
+        rate: the weighted sum rate in nats, `[N]`.
+    """
+
+    position: tuple[Tensor, ...]
+    heard: Tensor
+    signal: Tensor
+    interference: Tensor
+    rate: Tensor
+
+
+class Prices(NamedTuple):
+    """What a unit of received power is worth to each user, in rate.
+
+    Attributes:
+        interference: the loss if it is interference, `c_k`, `[N, K]`.
+        signal: the gain if it is the user's own signal, `s_k`, `[N, K]`.
+        matrix: `c_k` at `[t, k]` and `-s_k` on the diagonal, `[N, K, 1, K]`.
+    """
+
+    interference: Tensor
+    signal: Tensor
+    matrix: Tensor
+
+
+class Network:
+    """N instances, scaled so that every power limit and every noise power is 1.
+
+    Raw channels are near 1e-6, and their fourth powers would underflow in single precision.
+
+    Attributes:
+        beams: the scaled conjugate channels, `[N, B, K, M]`.
+        serving: bool `[N, B, K]`; a BS with no power serves nobody.
+        weights: `[N, K]`.
+        amplitude: the root of each power limit, `[N, B]`.
+    """
+
+    def __init__(self, beams: Tensor, serving: Tensor, weights: Tensor, amplitude: Tensor) -> None:
+        self.beams, self.serving, self.weights, self.amplitude = beams, serving, weights, amplitude
+        self.links = Links.of(beams, serving)
+        self._own = torch.eye(beams.shape[2], dtype=weights.dtype, device=beams.device)
+        self._others = 1 - self._own
+
+    @staticmethod
+    def of(problem: Problem) -> "Network":
+        def flat(values: Tensor, axes: int) -> Tensor:
+            return values.reshape(-1, *values.shape[-axes:])
+
+        amplitude = safe_sqrt(flat(problem.power, 1))
+        factor = amplitude[:, :, None] * flat(problem.noise, 1).rsqrt()[:, None]
+        beams = from_pairs(as_pairs(flat(problem.channels, 3).conj()) * factor[..., None])
+        serving = flat(problem.serving, 2) & (amplitude > 0)[..., None]
+        return Network(beams, serving, flat(problem.weights, 1), amplitude)
+
+    def instances(self, index: Tensor) -> "Network":
+        """Return the instances listed in `index`, which may repeat."""
+        fields = self.beams, self.serving, self.weights, self.amplitude
+        return Network(*(field.index_select(0, index) for field in fields))
+
+    def to_position(self, precoder: Tensor) -> Tensor:
+        """Turn a precoder `[N, B, K, M]` in root watts into a link vector."""
+        per_amplitude = (self.amplitude > 0) / torch.where(self.amplitude > 0, self.amplitude, 1.0)
+        return scale(self.links.pack(precoder), self.links.spread(per_amplitude))
+
+    def to_precoder(self, position: Tensor) -> Tensor:
+        """Turn a link vector into a precoder, trimming any rounding above a limit."""
+        links = self.links
+        excess = inverse_sqrt(links.inner(position, position).clamp_min(1))
+        return links.unpack(scale(position, links.spread(self.amplitude * excess)))
+
+    def point(self, position: tuple[Tensor, ...], heard: Tensor | None = None) -> Point:
+        """Evaluate a precoder; `heard` saves the product where it is known."""
+        if heard is None:
+            heard = self.links.hear(joined(position))
+        real, imaginary = heard.unbind(2)
+        gains = torch.addcmul(real * real, imaginary, imaginary)
+        signal = gains.diagonal(dim1=1, dim2=2).clone()
+        # Subtracting the signal from the total would cancel at high SINR.
+        interference = 1 + (gains * self._others).sum(1)
+        rate = (self.weights * torch.log1p(signal / interference)).sum(1)
+        return Point(position, heard, signal, interference, rate)
+
+    def prices(self, point: Point) -> Prices:
+        signal = self.weights / (point.interference + point.signal)
+        interference = signal * (point.signal / point.interference)
+        matrix = torch.addcmul(
+            interference[:, None] * self._others, signal[:, None], self._own, value=-1
+        )
+        return Prices(interference, signal, matrix[:, :, None])
+
+    def gradient(self, point: Point) -> Tensor:
+        """Return the paper's gradient on all links: half the real gradient of minus the rate."""
+        return self.links.combine(self.links.of_users(point.heard * self.prices(point).matrix))
+
+
+def group_gradient(group: Links, heard: Tensor, prices: Prices) -> Tensor:
+    """Return the gradient on the links of one group, touching only its users' streams."""
+    return group.combine(group.of_users(heard) * group.of_users(prices.matrix))
+
+
+def joined(position: tuple[Tensor, ...]) -> Tensor:
+    """Join the groups' link vectors into the network's."""
+    return position[0] if len(position) == 1 else torch.cat(position, 1)

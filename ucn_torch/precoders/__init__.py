@@ -1,0 +1,1 @@
+"""The precoder layers. Import them from `ucn_torch`."""

@@ -1,0 +1,174 @@
+"""A run's folder. Everything is written under `unfinished/`, and moved up when the run is whole."""
+
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from ucn_torch._atomic import atomic_path
+from ucn_torch.runs.arrays import GrowingArray
+from ucn_torch.runs.batches import Batch
+from ucn_torch.runs.result import RESULT, decode_record, encode_record, read_result
+from ucn_torch.runs.solve import Solved
+from ucn_torch.runs.tally import Checksum, Tally
+
+UNFINISHED = "unfinished"
+PROGRESS = f"{UNFINISHED}/progress.npz"
+OUTPUTS = (
+    RESULT,
+    "precoder.npy",
+    "precoder.mat",
+    "user_rates.npy",
+    "sum_rates.npy",
+    "serving.npy",
+    "config.yaml",
+    "convergence.png",
+    "convergence.pdf",
+)
+
+
+@contextmanager
+def claim_folder(folder: Path) -> Iterator[None]:
+    """Make `folder`, and keep other runs out of it. Remove it again if nothing was written."""
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise ValueError(f"another run is writing to {folder}; choose another output_dir") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            Path(lock.lock_file).unlink()
+        lock.release()
+        if is_new:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+class Store:
+    """The arrays and the tally of a run in progress.
+
+    Args:
+        folder: The run's folder. Nothing in it is touched before the first `add`.
+        shape: A drop's `(B, K, M)`.
+        band: `(S,)` if the arrays have a subcarrier axis, else `()`.
+        settings: All that decides the results; `dtype` and `save_precoder` shape the arrays.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        *,
+        shape: tuple[int, int, int],
+        band: tuple[int, ...],
+        settings: dict[str, Any],
+    ) -> None:
+        self.folder = folder
+        self.work = folder / UNFINISHED
+        self.settings = settings
+        self.subcarriers = band[0] if band else 1
+        self.tally = Tally()
+        # The last precoder, while a warm start needs it.
+        self.previous: np.ndarray | None = None
+        stations, users, antennas = shape
+        links, dtype = stations * users, np.dtype(settings["dtype"])
+        layouts: dict[str, tuple[tuple[int, ...], int, np.dtype]] = {
+            "user_rates": ((*band, users), users, np.finfo(dtype).dtype),
+            "sum_rates": (band, 1, np.dtype(np.float64)),
+            "serving": ((stations, users), links, np.dtype(bool)),
+        }
+        if settings["save_precoder"]:
+            layouts["precoder"] = ((*band, *shape), links * antennas, dtype)
+        self.arrays = {
+            name: GrowingArray(self.work / f"{name}.npy", *layout)
+            for name, layout in layouts.items()
+        }
+
+    def load(self) -> dict[str, Any]:
+        """Take over the progress on disk, and return the settings that it was made with."""
+        path = self.folder / PROGRESS
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+                text, self.previous = str(saved["record"]), saved.get("previous")
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise ValueError(f"{path} is damaged; overwrite=true starts again") from None
+        record = decode_record(text, path, ("settings", "tally"))
+        checksum = Checksum(**record["tally"].pop("checksum"))
+        self.tally = Tally(**record["tally"], checksum=checksum)
+        return dict(record["settings"])
+
+    def check_arrays(self) -> None:
+        drops_begun = -(-self.tally.problems // self.subcarriers)
+        for name, array in self.arrays.items():
+            if not array.holds(drops_begun if name == "serving" else self.tally.problems):
+                raise ValueError(
+                    f"{array.path} is missing or cut short; overwrite=true starts again"
+                )
+
+    def require_space(self, drops: int, *, with_mat: bool) -> None:
+        """Refuse a run whose outputs would not fit on the disk."""
+        drop_bytes = sum(array.drop_bytes for array in self.arrays.values())
+        needed = drop_bytes * (drops * (1 + with_mat) - self.tally.problems / self.subcarriers)
+        free = shutil.disk_usage(self.folder).free
+        if needed > free:
+            raise ValueError(
+                f"the outputs need {needed / 2**30:.3g} GiB, but {self.folder} has "
+                f"{free / 2**30:.3g} GiB free; save_precoder=false keeps only the rates"
+            )
+
+    def add(self, batch: Batch, solved: Solved) -> None:
+        """Store the next batch. Once this returns, not even a kill loses it."""
+        if not self.tally.problems:
+            _clear(self.work)
+            self.work.mkdir(exist_ok=True)
+        for name, array in self.arrays.items():
+            if name != "serving":
+                array.write(self.tally.problems, getattr(solved, name))
+            elif batch.subcarrier == 0:
+                array.write(batch.drop, batch.serving.numpy())
+        self.tally.add(batch, solved)
+        record = encode_record({"settings": self.settings, "tally": asdict(self.tally)})
+        saved: dict[str, Any] = {"record": record}
+        if self.settings["warm_start"] and self.tally.problems % self.subcarriers:
+            self.previous = saved["previous"] = solved.precoder[-1].copy()
+        with atomic_path(self.folder / PROGRESS) as temporary:
+            np.savez(temporary, **saved)
+
+
+def publish(folder: Path) -> None:
+    """Move a whole run out of `unfinished/`, in place of any earlier one. Safe to repeat.
+
+    The old `result.json` goes first and the new one comes last, so that it never stands beside
+    the files of another run.
+    """
+    work = folder / UNFINISHED
+    files = read_result(work)["files"]
+    (folder / RESULT).unlink(missing_ok=True)
+    for name in OUTPUTS[1:]:
+        if name not in files:
+            (folder / name).unlink(missing_ok=True)
+        elif (work / name).exists():
+            (work / name).replace(folder / name)
+    (folder / PROGRESS).unlink(missing_ok=True)
+    (work / RESULT).replace(folder / RESULT)
+    _clear(work)
+
+
+def _clear(work: Path) -> None:
+    """Remove what a run wrote to `work`, and the folder itself unless it holds anything else."""
+    ours = [work.parent / PROGRESS, *(work / name for name in OUTPUTS)]
+    for path in ours:
+        # With the temporary files that a killed process leaves.
+        for stale in (path, *work.glob(f".{path.stem}.*.tmp{path.suffix}")):
+            stale.unlink(missing_ok=True)
+    with suppress(OSError):
+        work.rmdir()

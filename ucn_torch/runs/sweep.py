@@ -1,0 +1,162 @@
+"""Gather the runs of a sweep: which settings vary, and the mean over seeds for each."""
+
+import json
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from scipy import stats
+
+from ucn_torch.runs.result import RESULT, NotARunError, flatten, read_result
+from ucn_torch.runs.store import PROGRESS, UNFINISHED
+
+_GROUP_NAMES = {"method.name": "method", "channels.name": "channels"}
+_WEIGHTS_CRC = "method.weights_crc"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. `settings` has the command line's keys, without the seed."""
+
+    folder: Path
+    settings: dict[str, Any]
+    result: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Point:
+    """The runs that differ only in their seed.
+
+    Attributes:
+        settings: The values of the settings that vary in the sweep.
+        runs: The number of runs.
+        drops: The number of distinct drops.
+        sum_rate: The mean over those drops, in bit/s/Hz.
+        sum_rate_ci95: Half the width of its 95% Student t interval; `None` for one drop.
+        median_user_rate: The mean of the runs' medians.
+        p5_user_rate: The mean of the runs' 5th percentiles.
+        seconds_per_drop: The solver's time.
+    """
+
+    settings: dict[str, Any]
+    runs: int
+    drops: int
+    sum_rate: float
+    sum_rate_ci95: float | None
+    median_user_rate: float
+    p5_user_rate: float
+    seconds_per_drop: float
+
+
+def find_runs(folders: Sequence[Path]) -> list[Run]:
+    """Return the finished runs at any depth below `folders`, and warn of unfinished ones."""
+    runs: dict[Path, Run] = {}
+    unfinished: set[Path] = set()
+    for root in folders:
+        if not root.is_dir():
+            raise ValueError(f"{root} is not a folder")
+        for path in sorted(root.rglob(RESULT)):
+            if path.parent.name != UNFINISHED:
+                try:
+                    runs[path.resolve()] = _read_run(path.parent)
+                except NotARunError as error:
+                    warnings.warn(f"{error}, and is left out", stacklevel=2)
+        begun = [path.parents[1] for path in root.rglob(PROGRESS)]
+        begun += [job for sweep in root.rglob("multirun.yaml") for job in _jobs(sweep.parent)]
+        unfinished |= {folder for folder in begun if not (folder / RESULT).exists()}
+    if not runs:
+        raise ValueError(f"found no finished run in {', '.join(map(str, folders))}")
+    if unfinished:
+        names = ", ".join(map(str, sorted(unfinished)))
+        warnings.warn(f"failed or unfinished, and left out: {names}", stacklevel=2)
+    return list(runs.values())
+
+
+def varying_settings(runs: Sequence[Run]) -> list[str]:
+    """Return `method` and the settings that vary.
+
+    A method's option counts only if it varies among the runs of that method, and so for channels.
+    """
+    varying = ["method"]
+    for key in dict.fromkeys(key for run in runs for key in run.settings if key != "method"):
+        group, dot, _ = key.partition(".")
+        seen = defaultdict(set)
+        for run in runs:
+            seen[run.settings[group] if dot else None].add(_identity(run.settings.get(key)))
+        if any(len(values) > 1 for values in seen.values()):
+            varying.append(key)
+    # The weights' checksum is worth a column only where no other setting tells them apart.
+    named = [key for key in varying if key != _WEIGHTS_CRC]
+    return named if len(_group(runs, named)) == len(_group(runs, varying)) else varying
+
+
+def pool_seeds(runs: Sequence[Run], keys: Sequence[str]) -> list[Point]:
+    """Return one point for each combination of `keys`, sorted by their values."""
+    points = [_pool(group, keys) for group in _group(runs, keys)]
+    return sorted(points, key=lambda point: [sort_key(value) for value in point.settings.values()])
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def sort_key(value: Any) -> tuple[int, float, str]:
+    return (0, value, "") if is_number(value) else (1, 0, show(value))
+
+
+def show(value: Any) -> str:
+    """Return a setting as it is written on the command line."""
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+
+
+def _identity(value: Any) -> Any:
+    return value if is_number(value) else json.dumps(value)
+
+
+def _group(runs: Sequence[Run], keys: Sequence[str]) -> list[list[Run]]:
+    groups = defaultdict(list)
+    for run in runs:
+        groups[tuple(_identity(run.settings.get(key)) for key in keys)].append(run)
+    return list(groups.values())
+
+
+def _jobs(sweep: Path) -> Iterable[Path]:
+    return (path for path in sweep.iterdir() if path.is_dir() and path.name.isdigit())
+
+
+def _read_run(folder: Path) -> Run:
+    result = read_result(folder)
+    settings = {
+        _GROUP_NAMES.get(key, key): value
+        for key, value in flatten(result["settings"]).items()
+        if key not in ("seed", "save_precoder")
+    }
+    return Run(folder, settings, result)
+
+
+def _pool(runs: Sequence[Run], keys: Sequence[str]) -> Point:
+    # A drop that was solved twice counts once: a seed does not change the drops of a file.
+    by_drop = defaultdict(list)
+    for run in runs:
+        seed = None if run.settings["channels"] == "file" else run.result["settings"]["seed"]
+        for index, rate in enumerate(run.result["sum_rate_per_drop"]):
+            by_drop[seed, index].append(rate)
+    rates = [fmean(repeats) for repeats in by_drop.values()]
+    interval = None
+    if len(rates) > 1:
+        interval = float(stats.t.ppf(0.975, len(rates) - 1) * stats.sem(rates))
+    drops = [run.result["drops"] for run in runs]
+    return Point(
+        settings={key: runs[0].settings.get(key) for key in keys},
+        runs=len(runs),
+        drops=len(rates),
+        sum_rate=fmean(rates),
+        sum_rate_ci95=interval,
+        median_user_rate=fmean([run.result["median_user_rate"] for run in runs], drops),
+        p5_user_rate=fmean([run.result["p5_user_rate"] for run in runs], drops),
+        seconds_per_drop=sum(run.result["seconds"] for run in runs) / sum(drops),
+    )
