@@ -1,0 +1,190 @@
+"""The files that hold an unrolled layer's weights. Reading one never runs code."""
+
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from ucn_torch._atomic import atomic_path
+from ucn_torch._checks import check_choice, check_flag, check_int
+from ucn_torch._resources import resource_folder
+
+FORMAT_VERSION = 1
+SUFFIX = ".safetensors"
+# Where the record stands, in a safetensors header and in a Lightning checkpoint.
+RECORD_KEY = "ucn_torch"
+# The layer's name inside the LightningModule.
+LAYER_PREFIX = "layer."
+
+State = dict[str, Tensor]
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in resource_folder("checkpoints").glob(f"*{SUFFIX}"))
+
+
+def describe_layer(*, layers: int, mass: str, full_power: bool) -> dict[str, Any]:
+    """Return the record that both kinds of file hold beside the weights."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "layers": check_int("layers", layers, 1),
+        "mass": check_choice("mass", mass, ("identity", "curvature")),
+        "full_power": check_flag("full_power", full_power),
+    }
+
+
+def save_weights(
+    path: str | os.PathLike[str],
+    *,
+    layers: int,
+    mass: str,
+    full_power: bool,
+    state: Mapping[str, Tensor],
+    notes: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a safetensors file atomically. `notes`, any JSON values, say how it was trained."""
+    record = describe_layer(layers=layers, mass=mass, full_power=full_power)
+    if notes is not None:
+        record["notes"] = dict(notes)
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in state.items()}
+    _check_state(tensors, "the layer")
+    contents = safetensors.torch.save(tensors, {RECORD_KEY: json.dumps(record, sort_keys=True)})
+    with atomic_path(Path(path).expanduser()) as temporary:
+        temporary.write_bytes(contents)
+
+
+def load_weights(name_or_path: str | os.PathLike[str]) -> tuple[dict[str, Any], State]:
+    """Return the layer's options (`layers`, `mass`, `full_power`) and its state, on the CPU.
+
+    Args:
+        name_or_path: a shipped name, a file of `save_weights`, or a checkpoint of `ucn-train`.
+            A shipped name wins over a file of that name; write `./name` for the file.
+    """
+    path = _locate(name_or_path)
+    if _is_torch_file(path):
+        checkpoint = read_lightning_checkpoint(path)
+        record, state = checkpoint[RECORD_KEY], _layer_state(checkpoint)
+    else:
+        record, state = _read_safetensors(path)
+    options = _options(record, path)
+    _check_state(state, str(path))
+    return options, state
+
+
+def read_lightning_checkpoint(path: Path) -> dict[str, Any]:
+    """Return all that a checkpoint of `ucn-train` holds."""
+    if not _is_whole_archive(path):
+        raise ValueError(f"{path} is truncated or damaged")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    # A damaged pickle can raise nearly anything.
+    except Exception as error:
+        raise ValueError(
+            f"{path} is damaged, or holds pickled objects, which could run code and are never "
+            "loaded"
+        ) from error
+    if not (
+        isinstance(checkpoint, dict)
+        and RECORD_KEY in checkpoint
+        and isinstance(checkpoint.get("state_dict"), dict)
+    ):
+        raise ValueError(_foreign(path))
+    _options(checkpoint[RECORD_KEY], path)
+    _check_state(_layer_state(checkpoint), str(path))
+    return checkpoint
+
+
+def _locate(name_or_path: str | os.PathLike[str]) -> Path:
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise TypeError(f"a checkpoint is a shipped name or a path, got {name_or_path!r}")
+    names = shipped_names()
+    if name_or_path in names:
+        return resource_folder("checkpoints") / f"{name_or_path}{SUFFIX}"
+    path = Path(name_or_path).expanduser()
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; name a file in it, such as best{SUFFIX}")
+    if not path.is_file():
+        raise ValueError(
+            f"the checkpoint {os.fspath(name_or_path)!r} is neither a file nor a shipped name "
+            f"({', '.join(names) or 'none is installed'})"
+        )
+    return path
+
+
+def _is_torch_file(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\x03\x04"
+
+
+def _is_whole_archive(path: Path) -> bool:
+    # torch.load does not look at the checksums.
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (zipfile.BadZipFile, EOFError, NotImplementedError, RuntimeError, ValueError):
+        return False
+
+
+def _layer_state(checkpoint: dict[str, Any]) -> State:
+    return {
+        name.removeprefix(LAYER_PREFIX): value
+        for name, value in checkpoint["state_dict"].items()
+        if isinstance(name, str) and name.startswith(LAYER_PREFIX)
+    }
+
+
+def _read_safetensors(path: Path) -> tuple[Any, State]:
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            text = (file.metadata() or {}).get(RECORD_KEY)
+            if text is None:
+                raise ValueError(_foreign(path))
+            state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        return json.loads(text), state
+    except (safetensors.SafetensorError, json.JSONDecodeError) as error:
+        with path.open("rb") as raw:
+            is_pickle = raw.read(2) in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+            is_pickle = is_pickle and raw.read(7)[-1:] != b"{"
+        if is_pickle:
+            raise ValueError(
+                f"{path} is a pickle, which could run code and is never loaded"
+            ) from None
+        raise ValueError(f"{path} is truncated, damaged or not a checkpoint ({error})") from None
+
+
+def _options(record: Any, path: Path) -> dict[str, Any]:
+    version = record.get("format_version") if isinstance(record, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{path} is damaged: it has no format version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, but this ucn_torch reads only up to "
+            f"{FORMAT_VERSION}: upgrade ucn_torch"
+        )
+    options: dict[str, Any] = {name: record.get(name) for name in ("layers", "mass", "full_power")}
+    try:
+        describe_layer(**options)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    return options
+
+
+def _check_state(state: Mapping[str, Any], owner: str) -> None:
+    if not state:
+        raise ValueError(f"{owner} holds no weights")
+    for name, value in state.items():
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            raise ValueError(f"{owner} holds {name!r}, which is not a real tensor")
+        if not value.double().isfinite().all():
+            raise ValueError(f"{owner} holds non-finite weights in {name!r}")
+
+
+def _foreign(path: Path) -> str:
+    return f"{path} was written by neither save_pretrained nor ucn-train"
