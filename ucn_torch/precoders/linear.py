@@ -1,0 +1,50 @@
+"""The closed-form precoders."""
+
+import torch
+from torch import Tensor
+
+from ucn_torch._checks import check_choice
+from ucn_torch.core import starts
+from ucn_torch.core.loop import Callback, Outcome
+from ucn_torch.core.network import Network
+from ucn_torch.precoders.base import Precoder
+
+
+class MRTPrecoder(Precoder):
+    """Maximum-ratio transmission: each stream is sent along its user's conjugate channel.
+
+    Every user gets the same power, and then each BS is scaled to its limit. Weights are ignored.
+    """
+
+    def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
+        return _closed_form(network, starts.mrt(network))
+
+
+class RZFPrecoder(Precoder):
+    """Regularised zero forcing.
+
+    Every user gets the same power, and then each BS is scaled to its limit. Weights are ignored.
+
+    Args:
+        variant: `joint` inverts the channels of all BSs together, with regulariser
+            `K * noise / total power`, and cuts the result to the clusters. With `local`, each BS
+            inverts its own channels to all users, with regulariser
+            `its user count * noise / its power`, which suits clusters of one BS.
+    """
+
+    def __init__(self, *, variant: str = "joint") -> None:
+        super().__init__()
+        self.variant = check_choice("variant", variant, ("joint", "local"))
+
+    def extra_repr(self) -> str:
+        return f"variant={self.variant!r}"
+
+    def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
+        rule = starts.joint_rzf if self.variant == "joint" else starts.local_rzf
+        return _closed_form(network, rule(network))
+
+
+def _closed_form(network: Network, position: Tensor) -> Outcome:
+    rate = network.point((position,)).rate
+    steps = torch.zeros_like(rate, dtype=torch.int64)
+    return Outcome(position, rate[:, None], steps, torch.ones_like(rate, dtype=torch.bool))
