@@ -85,6 +85,11 @@ def scale(z: Tensor, factor: Tensor) -> Tensor:
     return z * per_instance(factor, z)
 
 
+def add_scaled(base: Tensor, z: Tensor, factor: Tensor, sign: int = 1) -> Tensor:
+    """Return `base + sign * scale(z, factor)` in one pass."""
+    return torch.addcmul(base, z, per_instance(factor, z), value=sign)
+
+
 def select(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """`torch.where` with a condition on the leading axes."""
     return torch.where(per_instance(condition, chosen), chosen, other)

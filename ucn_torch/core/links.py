@@ -34,6 +34,7 @@ class Links:
         self._rows = (users + user_count * torch.arange(batch, device=device)[:, None]).flatten()
         self._separate = stations > 1 and _prefers_separate_products(beams)
         self._pairs = as_pairs(beams)
+        self._own_beams: Tensor | None = None
         self._pairs_by_station = self._pairs.unbind(1) if self._separate else ()
         self._stations = torch.cat(
             [torch.full((width,), index, device=device) for index, width in enumerate(widths)]
@@ -94,6 +95,12 @@ class Links:
         """Sum `[N, L]` over each user's links, giving `[N, K]`."""
         totals = values.new_zeros(values.shape[0], self.beams.shape[2])
         return totals.scatter_add(1, self.users, values)
+
+    def own_beams(self) -> Tensor:
+        """Return each link's own beam, as a link vector."""
+        if self._own_beams is None:
+            self._own_beams = self.pack(self.beams)
+        return self._own_beams
 
     def pack(self, dense: Tensor) -> Tensor:
         """Turn `[N, G, K, M]` into a link vector."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ucn_torch._tensors import as_pairs, from_pairs, inverse_sqrt, safe_sqrt, scale
 from ucn_torch.core.links import Links
+from ucn_torch.core.profile import Profile
 from ucn_torch.problem import Problem
 
 
@@ -59,6 +60,7 @@ class Network:
         self.links = Links.of(beams, serving)
         self._own = torch.eye(beams.shape[2], dtype=weights.dtype, device=beams.device)
         self._others = 1 - self._own
+        self._profile: Profile | None = None
 
     @staticmethod
     def of(problem: Problem) -> "Network":
@@ -70,6 +72,11 @@ class Network:
         beams = from_pairs(as_pairs(flat(problem.channels, 3).conj()) * factor[..., None])
         serving = flat(problem.serving, 2) & (amplitude > 0)[..., None]
         return Network(beams, serving, flat(problem.weights, 1), amplitude)
+
+    def profile(self) -> Profile:
+        if self._profile is None:
+            self._profile = Profile.of(self.links, self.serving, self.weights)
+        return self._profile
 
     def instances(self, index: Tensor) -> "Network":
         """Return the instances listed in `index`, which may repeat."""
@@ -109,7 +116,22 @@ class Network:
 
     def gradient(self, point: Point) -> Tensor:
         """Return the paper's gradient on all links: half the real gradient of minus the rate."""
-        return self.links.combine(self.links.of_users(point.heard * self.prices(point).matrix))
+        return Slope(self, point).gradient()
+
+
+class Slope:
+    """The prices at a point, and its gradient, which is computed at most once."""
+
+    def __init__(self, network: Network, point: Point) -> None:
+        self.point, self.prices = point, network.prices(point)
+        self._links = network.links
+        self._gradient: Tensor | None = None
+
+    def gradient(self) -> Tensor:
+        if self._gradient is None:
+            links = self._links
+            self._gradient = links.combine(links.of_users(self.point.heard * self.prices.matrix))
+        return self._gradient
 
 
 def group_gradient(group: Links, heard: Tensor, prices: Prices) -> Tensor:

@@ -110,6 +110,14 @@ def regularised_cholesky(gram: Tensor, regulariser: Tensor | float) -> Tensor:
     return torch.linalg.cholesky_ex(gram).L
 
 
+def hermitian_inverse(gram: Tensor, regulariser: Tensor) -> Tensor:
+    """Invert `gram + diag(regulariser)`. Overwrites `gram`."""
+    factor = regularised_cholesky(gram, regulariser)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).expand_as(gram)
+    root = whiten(identity, factor)
+    return user_gram(root)
+
+
 def whiten(rows: Tensor, factor: Tensor) -> Tensor:
     """Return `rows @ factor^-H`."""
     return torch.linalg.solve_triangular(factor.mH, rows, upper=True, left=False)

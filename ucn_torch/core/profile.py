@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ucn_torch._tensors import energy
-from ucn_torch.core.network import Network
+from ucn_torch.core.links import Links
 
 TINY = 1e-15
+FEATURES = 5
 
 
 class Profile(NamedTuple):
@@ -20,6 +21,7 @@ class Profile(NamedTuple):
         stations: the number of BSs that serve anybody.
         users: the number of served users.
         cluster: the mean number of BSs that serve one of them.
+        load: served users per antenna.
         multiplier: roughly a BS's power multiplier at the optimum: the scale of the gradient.
     """
 
@@ -28,16 +30,29 @@ class Profile(NamedTuple):
     stations: Tensor
     users: Tensor
     cluster: Tensor
+    load: Tensor
     multiplier: Tensor
 
     @staticmethod
-    def of(network: Network) -> "Profile":
-        links, dtype = network.links, network.weights.dtype
-        snr = links.per_user(energy(links.pack(network.beams)))
-        stations = network.serving.any(2).sum(1).clamp_min(1).to(dtype)
-        users = network.serving.any(1).sum(1).clamp_min(1).to(dtype)
+    def of(links: Links, serving: Tensor, weights: Tensor) -> "Profile":
+        dtype = weights.dtype
+        snr = links.per_user(energy(links.own_beams()))
+        stations = serving.any(2).sum(1).clamp_min(1).to(dtype)
+        users = serving.any(1).sum(1).clamp_min(1).to(dtype)
         cluster = (links.active.sum(1) / users).clamp_min(1)
         shared_snr = snr * (stations / (users * cluster))[:, None]
-        multiplier = (network.weights * shared_snr / (1 + shared_snr)).sum(1) / stations
+        multiplier = (weights * shared_snr / (1 + shared_snr)).sum(1) / stations
         level = torch.log1p(snr).sum(1) / users
-        return Profile(snr, level, stations, users, cluster, multiplier.clamp_min(TINY))
+        load = users / (stations * links.beams.shape[3])
+        return Profile(snr, level, stations, users, cluster, load, multiplier.clamp_min(TINY))
+
+    def features(self) -> Tensor:
+        """Return `[N, FEATURES]`: 1, then inputs for learned values, 0 near the paper's scenario.
+
+        They are clamped, so that far from where weights were trained nothing is extrapolated.
+        """
+        level = ((self.level - 6.5) / 3).clamp(-1.5, 1.5)
+        cluster = (self.cluster / 3).log().clamp_max(2) / 2
+        load = (self.load / 0.11).log().clamp(-1.5, 0.5) / 2
+        alone = (2 - self.cluster).clamp_min(0)
+        return torch.stack([torch.ones_like(level), level, cluster, load, alone], 1)

@@ -12,13 +12,14 @@ from ucn_torch.core.links import Links
 from ucn_torch.core.network import Network, joined
 from ucn_torch.core.products import (
     antenna_gram,
+    hermitian_inverse,
     regularised_cholesky,
     to_planar,
     unwhiten,
     user_gram,
     whiten,
 )
-from ucn_torch.core.profile import TINY, Profile
+from ucn_torch.core.profile import TINY
 
 
 class Shaping(NamedTuple):
@@ -36,7 +37,7 @@ class Shaping(NamedTuple):
 
 
 def mrt(network: Network) -> Tensor:
-    return _share_power(network.links, network.links.pack(network.beams))
+    return _share_power(network.links, network.links.own_beams())
 
 
 def joint_rzf(network: Network, shaping: Shaping | None = None) -> Tensor:
@@ -45,9 +46,7 @@ def joint_rzf(network: Network, shaping: Shaping | None = None) -> Tensor:
     factor, protection, power = _emphasis(network, shaping)
     stations = network.serving.any(2).sum(1, keepdim=True).clamp_min(1)
     gram = user_gram(network.beams.transpose(1, 2).flatten(2))
-    cholesky = regularised_cholesky(gram, factor * users / (protection * stations))
-    identity = torch.eye(users, dtype=gram.dtype, device=gram.device).expand_as(gram)
-    inverse = unwhiten(whiten(identity, cholesky), cholesky)
+    inverse = hermitian_inverse(gram, factor * users / (protection * stations))
     # A strong user's row is tiny, and its square would underflow.
     inverse = scale(inverse, inverse.diagonal(dim1=1, dim2=2).real.reciprocal())
     return _share_power(links, links.combine(links.of_users(to_planar(inverse))), power)
@@ -58,7 +57,7 @@ def local_rzf(network: Network, shaping: Shaping | None = None) -> Tensor:
     links = network.links
     factor, protection, power = _emphasis(network, shaping)
     directions = []
-    for group, own in zip(links.by_station(), links.split(links.pack(network.beams)), strict=True):
+    for group, own in zip(links.by_station(), links.split(links.own_beams()), strict=True):
         regulariser = factor * group.active.sum(1, keepdim=True).clamp_min(1)
         cholesky = regularised_cholesky(antenna_gram(group.beams[:, 0], protection), regulariser)
         directions.append(unwhiten(whiten(own, cholesky), cholesky))
@@ -107,7 +106,7 @@ def _emphasis(network: Network, shaping: Shaping | None) -> tuple[Tensor | float
     """Return the regulariser's factor, and each user's protection and power, `[N, K]`."""
     if shaping is None:
         return 1.0, torch.ones_like(network.weights), torch.ones_like(network.weights)
-    profile, weights = Profile.of(network), network.weights
+    profile, weights = network.profile(), network.weights
     strength = logsigmoid(torch.log1p(profile.snr) - profile.level[:, None])
     # No user starts at exactly zero, from where no gradient would bring it back.
     worth = 1e-3 + weights / weights.mean(1, keepdim=True).clamp_min(TINY)

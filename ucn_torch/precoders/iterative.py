@@ -1,5 +1,6 @@
 """What the iterative precoders share: their start, several starts, and the loop."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -70,19 +71,30 @@ class IterativePrecoder(Precoder):
             require_problem_memory(problem, self.starts)
 
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
+        return self._run(network, start, callback, self._own_start, self._stepper)
+
+    def _run(
+        self,
+        network: Network,
+        start: Tensor | None,
+        callback: Callback | None,
+        own_start: Callable[[Network], Tensor],
+        stepper: Callable[[Network], Stepper[Any]],
+    ) -> Outcome:
         if start is None:
-            start = self._named_start(network)
+            start = own_start(network) if self.start == "auto" else self._named_start(network)
         else:
             start = network.links.within_limits(start, self.full_power)
         if self.starts == 1:
-            return self._iterate(network, start, callback)
+            return self._iterate(network, stepper(network), start, callback)
         count = len(start)
         index = torch.arange(count * self.starts, device=start.device)
         instance, draw = index // self.starts, index % self.starts
         copies = network.instances(instance)
         others = start_rules.scattered_start(copies, self.seed, draw)
         others = copies.links.within_limits(others, self.full_power)
-        outcome = self._iterate(copies, select(draw == 0, start[instance], others), callback)
+        start = select(draw == 0, start[instance], others)
+        outcome = self._iterate(copies, stepper(copies), start, callback)
         return _best_of_starts(outcome, count, self.starts)
 
     def _named_start(self, network: Network) -> Tensor:
@@ -92,15 +104,13 @@ class IterativePrecoder(Precoder):
             return start_rules.mrt(network)
         if self.start == "rzf":
             return start_rules.joint_rzf(network)
-        if self.start == "local_rzf":
-            return start_rules.local_rzf(network)
-        return self._own_start(network)
+        return start_rules.local_rzf(network)
 
-    def _iterate(self, network: Network, start: Tensor, callback: Callback | None) -> Outcome:
+    def _iterate(self, network: Network, stepper: Stepper[Any], start: Tensor, callback: Callback | None) -> Outcome:
         tolerance = self.tolerance
         return iterate(
             network,
-            self._stepper(network),
+            stepper,
             start,
             iterations=self.iterations,
             stopping=None if tolerance is None else StoppingRule(tolerance, self.full_power),

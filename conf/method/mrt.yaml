@@ -1,0 +1,2 @@
+# Maximum-ratio transmission.
+name: mrt

@@ -1,0 +1,7 @@
+# Nesterov's accelerated gradient descent with Armijo search.
+name: nagd
+iterations: 50
+tolerance: null # stop once the rate changes by less than this share
+start: auto # rzf, local_rzf, mrt, random, or auto: the method's own choice
+starts: 1 # more adds random starts, and keeps the best
+seed: ${seed} # of the random starts

@@ -1,0 +1,3 @@
+# Regularised zero forcing.
+name: rzf
+variant: joint # over all antennas, or local: each BS alone

@@ -1,0 +1,121 @@
+"""The dissipative RATTLE step: the paper's Algorithm 1, for any mass and any schedule."""
+
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ucn_torch._tensors import add_scaled, per_instance, scale
+from ucn_torch.core.constraint import constrained_move
+from ucn_torch.core.links import Links
+from ucn_torch.core.network import Network, Point, Slope
+
+# Updating what users hear BS by BS gathers rounding errors, so it is recomputed this often.
+_REHEAR_EVERY = 12
+
+
+class Pace(NamedTuple):
+    """The coefficients of one step, each `[N]`.
+
+    Attributes:
+        step_size: h.
+        decay: the damping over half a step, `exp(-gamma h / 2)`.
+        inertia: the share of the last move that is repeated.
+        kick: the move per unit of acceleration.
+    """
+
+    step_size: Tensor
+    decay: Tensor
+    inertia: Tensor
+    kick: Tensor
+
+    @staticmethod
+    def after(last: "Pace | None", step_size: Tensor, damping: Tensor) -> "Pace":
+        """Merge the closing half kick of the `last` step with the opening one of this step."""
+        decay = torch.exp(-0.5 * damping * step_size)
+        if last is None:
+            return Pace(step_size, decay, torch.zeros_like(decay), 0.5 * step_size**2)
+        kept = last.decay * decay
+        kick = 0.5 * step_size * (last.step_size * kept + step_size)
+        return Pace(step_size, decay, kept * step_size / last.step_size, kick)
+
+
+class Motion(NamedTuple):
+    """The state between steps.
+
+    Attributes:
+        point: the position p and its rate.
+        move: the last change of position, `h M^-1 q` at the half step, for each group of BSs.
+        heard_move: what that move changed in `point.heard`; only for BSs that move in turn.
+        pace: the last step's; None at rest.
+        clock: what the schedule remembers.
+        masses: what the mass remembers, for each group.
+    """
+
+    point: Point
+    move: tuple[Tensor, ...]
+    heard_move: Tensor | None
+    pace: Pace | None
+    clock: Any
+    masses: tuple[Any, ...]
+
+
+class Schedule(Protocol):
+    def advance(self, motion: Motion, slope: Slope, index: int) -> tuple[Pace, Any]:
+        """Return the pace of step `index`, and the next `motion.clock`."""
+
+
+class Mass(Protocol):
+    """The matrix M. With `in_turn`, each group feels the moves of the groups before it."""
+
+    groups: list[Links]
+    in_turn: bool
+
+    def divide(
+        self, group: int, slope: Slope, heard: Tensor, memory: Any, index: int
+    ) -> tuple[Tensor, Tensor, Any]:
+        """Return `M^-1` times the gradient and times the constraint's normal, and the memory."""
+
+
+class Rattle:
+    """Algorithm 1 in leapfrog form, which needs the momentum at half steps only.
+
+    Lines 6 and 7 of one iteration (mu, the closing half kick) and lines 2 and 3 of the next
+    (lambda, the opening half kick) use the same gradient and the same normal. They are therefore
+    one kick with one multiplier, and the positions are those of the algorithm as printed.
+    """
+
+    def __init__(self, network: Network, mass: Mass, schedule: Schedule, full_power: bool) -> None:
+        self.network, self.mass, self.schedule = network, mass, schedule
+        self.full_power = full_power
+
+    def begin(self, position: Tensor) -> Motion:
+        parts = self.network.links.split(position) if self.mass.in_turn else (position,)
+        point = self.network.point(parts, self.network.links.hear(position))
+        rest = tuple(torch.zeros_like(part) for part in parts)
+        heard_move = torch.zeros_like(point.heard) if self.mass.in_turn else None
+        return Motion(point, rest, heard_move, None, None, (None,) * len(parts))
+
+    def step(self, state: Motion, index: int) -> Motion:
+        point, mass = state.point, self.mass
+        slope = Slope(self.network, point)  # line 5: the gradient
+        pace, clock = self.schedule.advance(state, slope, index)  # line 8: the step size
+        heard = point.heard
+        if state.heard_move is not None:  # a BS expects those after it to coast on
+            heard = torch.addcmul(heard, state.heard_move, per_instance(pace.inertia, heard))
+        positions, moves, masses = [], [], []
+        for group, links in enumerate(mass.groups):
+            position = point.position[group]
+            uphill, normal, memory = mass.divide(group, slope, heard, state.masses[group], index)
+            coast = scale(state.move[group], pace.inertia)  # lines 7 and 3: the damping,
+            free = add_scaled(coast, uphill, pace.kick, -1)  # and the kick
+            move = constrained_move(links, position, free, normal, self.full_power)  # lines 6, 2
+            positions.append(position + move)  # line 4: the drift
+            moves.append(move)
+            masses.append(memory)
+            if mass.in_turn:
+                heard = links.hear(move - coast, onto=heard)
+        heard_move = heard - point.heard if mass.in_turn else None
+        known = heard if mass.in_turn and (index + 1) % _REHEAR_EVERY else None
+        point = self.network.point(tuple(positions), known)
+        return Motion(point, tuple(moves), heard_move, pace, clock, tuple(masses))

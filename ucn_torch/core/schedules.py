@@ -1,0 +1,96 @@
+"""Schedules of step size and damping: given values, the paper's controller, and restarts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ucn_torch._tensors import add_scaled, energy, safe_sqrt
+from ucn_torch.core.network import Slope
+from ucn_torch.core.rattle import Motion, Pace
+
+# A rate that falls by less than this share has only met rounding.
+_NOISE = 1e-5
+TIGHT, LOOSE = 0.7, 1.03
+RAMP = [0.0, 0.0, 0.5, 0.8, 1.0]
+
+
+class Given:
+    """A step size and a damping for each step, `[N, steps]`; one column holds for all steps."""
+
+    def __init__(self, step_size: Tensor, damping: Tensor) -> None:
+        self._step_sizes, self._dampings = step_size.unbind(1), damping.unbind(1)
+
+    def advance(self, motion: Motion, slope: Slope, index: int) -> tuple[Pace, None]:
+        column = min(index, len(self._step_sizes) - 1)
+        return Pace.after(motion.pace, self._step_sizes[column], self._dampings[column]), None
+
+
+class _ControllerClock(NamedTuple):
+    gradient: Tensor
+    rate: Tensor
+    energy: Tensor
+    target: Tensor
+
+
+class Controller:
+    """The paper's proportional controller: `h <- (r / delta) ** (theta / 2) * h`.
+
+    Args:
+        step_size: `h_0`, `[N]`.
+        damping: gamma, `[N]`.
+        target: r, `[N]`.
+        gain: theta.
+        guarded: lower r while the total energy rises, which a stable damped step never lets it.
+    """
+
+    def __init__(
+        self, step_size: Tensor, damping: Tensor, target: Tensor, gain: float, guarded: bool
+    ) -> None:
+        self._step_size, self._damping, self._target = step_size, damping, target
+        self._gain, self._guarded = gain, guarded
+
+    def advance(self, motion: Motion, slope: Slope, index: int) -> tuple[Pace, _ControllerClock]:
+        gradient, rate, last = slope.gradient(), motion.point.rate, motion.pace
+        if last is None:
+            clock = _ControllerClock(gradient, rate, -rate, self._target)
+            return Pace.after(None, self._step_size, self._damping), clock
+        clock, move = motion.clock, motion.move[0]
+        mismatch = add_scaled(move, clock.gradient + gradient, 0.5 * last.step_size)
+        error = safe_sqrt(energy(mismatch, 2))
+        target, total = clock.target, clock.energy
+        if self._guarded:
+            total = energy(move, 2) / last.step_size**2 - 0.5 * (rate + clock.rate)
+            rose = total > clock.energy + _NOISE * rate
+            looser = torch.minimum(LOOSE * target, self._target)
+            target = torch.where(rose, TIGHT * torch.minimum(target, error), looser)
+            target = torch.maximum(target, 1e-6 * self._target)
+        # The bounds only matter where nothing moves, and delta is 0.
+        ratio = target / torch.maximum(error, 1e-4 * target)
+        step_size = torch.minimum(last.step_size * ratio ** (self._gain / 2), 1e4 * self._step_size)
+        pace = Pace.after(last, step_size, self._damping)
+        return pace, _ControllerClock(gradient, rate, total, target)
+
+
+class _RestartClock(NamedTuple):
+    rate: Tensor
+    age: Tensor
+    caution: Tensor
+
+
+class Restarting:
+    """For the curvature mass: build momentum up, and drop it and slow down when the rate falls."""
+
+    def __init__(self, step_size: Tensor, damping: Tensor) -> None:
+        self._steady = Pace.after(Pace.after(None, step_size, damping), step_size, damping)
+
+    def advance(self, motion: Motion, slope: Slope, index: int) -> tuple[Pace, _RestartClock]:
+        rate, steady = motion.point.rate, self._steady
+        age, caution = torch.zeros_like(rate), torch.ones_like(rate)
+        if motion.clock is not None:
+            fell = rate < (1 - _NOISE) * motion.clock.rate
+            age = torch.where(fell, 0, motion.clock.age + 1)
+            caution = (torch.where(fell, 0.6, 1.1) * motion.clock.caution).clamp(1e-3, 1)
+        inertia = steady.inertia * ((age - RAMP[0]) / (age + RAMP[2])).clamp(0, 1)
+        pace = steady._replace(inertia=inertia, kick=steady.kick * caution)
+        return pace, _RestartClock(rate, age, caution)

@@ -1,0 +1,43 @@
+"""The precoders by the names that the commands use."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ucn_torch._checks import check_choice
+from ucn_torch.precoders.base import Precoder
+from ucn_torch.precoders.gradient import GDPrecoder, NAGDPrecoder, RCGPrecoder
+from ucn_torch.precoders.linear import MRTPrecoder, RZFPrecoder
+from ucn_torch.precoders.symplectic import SymplecticPrecoder
+from ucn_torch.precoders.unrolled import UnrolledPrecoder
+from ucn_torch.precoders.wmmse import WMMSEPrecoder
+
+
+def _unrolled(*, checkpoint: str = "uma-curvature-10", starts: int = 1, seed: int = 0) -> Precoder:
+    return UnrolledPrecoder.from_pretrained(checkpoint, starts=starts, seed=seed)
+
+
+_BUILDERS: dict[str, Callable[..., Precoder]] = {
+    "symplectic": partial(SymplecticPrecoder, full_power=True, start="rzf"),
+    "symplectic_curvature": partial(SymplecticPrecoder, mass="curvature"),
+    "unrolled": _unrolled,
+    "wmmse": WMMSEPrecoder,
+    "rzf": RZFPrecoder,
+    "mrt": MRTPrecoder,
+    "gd": GDPrecoder,
+    "nagd": NAGDPrecoder,
+    "rcg": RCGPrecoder,
+}
+
+
+def build_method(name: str, **options: Any) -> Precoder:
+    """Return the layer that `method=name` runs, with `options` in place of its defaults."""
+    build = _BUILDERS[check_choice("method", name, _BUILDERS)]
+    parameters = inspect.signature(build).parameters.values()
+    known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+    for option in options:
+        if option not in known:
+            offer = f"its options are {', '.join(known)}" if known else "it has none"
+            raise ValueError(f"method {name} has no option {option}; {offer}")
+    return build(**options)

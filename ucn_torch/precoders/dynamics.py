@@ -1,0 +1,92 @@
+"""What the fixed and the unrolled symplectic layers share: the choice of mass."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ucn_torch._checks import check_choice, has_values
+from ucn_torch._tensors import select
+from ucn_torch.core import defaults, starts
+from ucn_torch.core.joint_mass import JointMass, cooperates_fully
+from ucn_torch.core.loop import Callback, Outcome
+from ucn_torch.core.masses import Curvature, CurvatureMass, IdentityMass
+from ucn_torch.core.network import Network
+from ucn_torch.core.profile import Profile
+from ucn_torch.core.rattle import Mass, Rattle, Schedule
+from ucn_torch.precoders.iterative import IterativePrecoder
+
+
+class RattlePrecoder(IterativePrecoder):
+    """Runs RATTLE with the mass that suits each instance. Subclasses give the schedule.
+
+    The curvature mass has two forms: a block for each link, or, where all BSs serve all users,
+    a `joint` block for each user.
+    """
+
+    mass: str
+
+    def _set_mass(self, mass: str) -> None:
+        self.mass = check_choice("mass", mass, ("identity", "curvature"))
+
+    def _schedule(self, profile: Profile, joint: bool) -> Schedule:
+        raise NotImplementedError
+
+    def _curvature(self, profile: Profile) -> Callable[[int], Curvature]:
+        return lambda index: Curvature()
+
+    def _shaping(self, profile: Profile) -> starts.Shaping:
+        return defaults.CURVATURE_START if self.mass == "curvature" else starts.Shaping()
+
+    def _default_dynamics(self, profile: Profile, joint: bool) -> defaults.Dynamics:
+        if self.mass == "identity":
+            return defaults.identity_dynamics(profile)
+        return defaults.curvature_dynamics(profile, joint)
+
+    def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
+        if self.mass == "identity":
+            return self._solve_with(network, start, callback, joint=False)
+        joint = cooperates_fully(network)
+        if has_values(joint) and (joint.all() or not joint.any()):
+            return self._solve_with(network, start, callback, joint=bool(joint.all()))
+        return _either(
+            joint,
+            self._solve_with(network, start, None, joint=True),
+            self._solve_with(network, start, callback, joint=False),
+        )
+
+    def _solve_with(
+        self, network: Network, start: Tensor | None, callback: Callback | None, *, joint: bool
+    ) -> Outcome:
+        def own_start(network: Network) -> Tensor:
+            if joint:
+                return starts.joint_rzf(network)
+            shaping = self._shaping(network.profile())
+            if self.mass == "identity":
+                return starts.joint_rzf(network, shaping)
+            return starts.local_rzf(network, shaping)
+
+        def stepper(network: Network) -> Rattle:
+            schedule = self._schedule(network.profile(), joint)
+            return Rattle(network, self._mass(network, joint), schedule, self.full_power)
+
+        return self._run(network, start, callback, own_start, stepper)
+
+    def _mass(self, network: Network, joint: bool) -> Mass:
+        if self.mass == "identity":
+            return IdentityMass(network)
+        profile = network.profile()
+        if joint:
+            return JointMass(network, profile)
+        return CurvatureMass(network, profile, self._curvature(profile))
+
+
+def _either(condition: Tensor, chosen: Outcome, other: Outcome) -> Outcome:
+    length = max(chosen.trajectory.shape[1], other.trajectory.shape[1])
+
+    def padded(outcome: Outcome) -> Outcome:
+        missing = length - outcome.trajectory.shape[1]
+        return outcome._replace(trajectory=pad(outcome.trajectory, (0, missing), "replicate"))
+
+    pairs = zip(padded(chosen), padded(other), strict=True)
+    return Outcome(*(select(condition, *pair) for pair in pairs))

@@ -1,0 +1,87 @@
+"""The symplectic precoder with fixed rules for step size and damping."""
+
+import torch
+from torch import Tensor
+
+from ucn_torch._checks import check_flag, check_number
+from ucn_torch.core import defaults
+from ucn_torch.core.profile import Profile
+from ucn_torch.core.rattle import Schedule
+from ucn_torch.core.schedules import Controller, Given, Restarting
+from ucn_torch.precoders.dynamics import RattlePrecoder
+
+
+class SymplecticPrecoder(RattlePrecoder):
+    """Maximise the weighted sum rate by damped Hamiltonian dynamics, integrated with RATTLE.
+
+    The precoder moves like a particle whose potential is minus the rate, held within each BS's
+    power limit. Step sizes are in units where every limit and noise power is 1.
+
+    Args:
+        iterations: 50 for the identity mass and 20 for the curvature mass, unless given.
+        mass: `identity`, as in the paper, or `curvature`, which factorises matrices and reaches
+            a higher rate in less time.
+        full_power: pin each BS that has users to its limit, as the paper does.
+        step_size: h, or its first value if `adaptive`. None chooses it for each instance.
+        damping: gamma. None chooses it for each instance.
+        adaptive: with the identity mass, use the paper's step controller. With the curvature mass,
+            drop the momentum and shorten the step when the rate falls.
+        target_error: the controller's r. None chooses it, and lowers it while steps are unstable.
+        gain: the controller's theta.
+        recompute: repeat each step in the backward pass instead of storing its intermediates.
+        start, starts, seed, tolerance: as for every iterative precoder.
+
+    Example:
+        >>> precoder = SymplecticPrecoder(mass="curvature")(problem)
+    """
+
+    def __init__(
+        self,
+        *,
+        iterations: int | None = None,
+        mass: str = "identity",
+        full_power: bool = False,
+        step_size: float | None = None,
+        damping: float | None = None,
+        adaptive: bool = True,
+        target_error: float | None = None,
+        gain: float = 0.5,
+        recompute: bool = False,
+        start: str = "auto",
+        starts: int = 1,
+        seed: int = 0,
+        tolerance: float | None = None,
+    ) -> None:
+        if iterations is None:
+            iterations = 20 if mass == "curvature" else 50
+        super().__init__(
+            iterations=iterations, start=start, starts=starts, seed=seed, tolerance=tolerance
+        )
+        self._set_mass(mass)
+        self._set_flags(full_power=full_power, recompute=recompute)
+        self.step_size = _optional("step_size", step_size, above=0)
+        self.damping = _optional("damping", damping, minimum=0)
+        self.adaptive = check_flag("adaptive", adaptive)
+        self.target_error = _optional("target_error", target_error, above=0)
+        self.gain = check_number("gain", gain, minimum=0, maximum=2)
+        if target_error is not None and not (adaptive and mass == "identity"):
+            raise ValueError("target_error needs the step controller: mass=identity and adaptive")
+
+    def _schedule(self, profile: Profile, joint: bool) -> Schedule:
+        default = self._default_dynamics(profile, joint)
+        step_size = _given_or(self.step_size, default.step_size)
+        damping = _given_or(self.damping, default.damping)
+        if not self.adaptive:
+            return Given(step_size[:, None], damping[:, None])
+        if self.mass == "curvature":
+            return Restarting(step_size, damping)
+        target = _given_or(self.target_error, defaults.target_error(profile))
+        return Controller(step_size, damping, target, self.gain, self.target_error is None)
+
+
+def _optional(name: str, value: float | None, **bounds: float) -> float | None:
+    return None if value is None else check_number(name, value, **bounds)
+
+
+def _given_or(value: float | None, default: Tensor) -> Tensor:
+    return default if value is None else torch.full_like(default, value)
