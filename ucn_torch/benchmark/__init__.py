@@ -1,0 +1,1 @@
+"""What `ucn-benchmark` measures: methods side by side, and the speed and memory targets."""

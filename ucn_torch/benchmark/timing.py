@@ -1,0 +1,98 @@
+"""Wall time of whole solves: the start, all set-up and writing out the precoder are included."""
+
+import contextlib
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+
+from ucn_torch.precoders.base import Precoder
+from ucn_torch.problem import Problem
+
+_WARM_UP_ITERATIONS = 2
+
+
+class Curve(NamedTuple):
+    """Rate against wall time: one point per iteration from the first, or one for a closed form.
+
+    Attributes:
+        seconds: what a solve takes that stops there.
+        rates: the weighted sum rate that it returns in bit/s/Hz, averaged over any batch.
+    """
+
+    seconds: list[float]
+    rates: list[float]
+
+    def seconds_to(self, rate: float) -> float | None:
+        """Return the time to reach `rate`, or None if the curve stays below it."""
+        return next((t for t, r in zip(self.seconds, self.rates, strict=True) if r >= rate), None)
+
+    def seconds_per_iteration(self) -> float:
+        return (self.seconds[-1] - self.seconds[0]) / (len(self.seconds) - 1)
+
+
+class _WarmedUp(Exception):
+    pass
+
+
+def clock(device: torch.device) -> float:
+    """Return the time once the device has finished all the work it was given."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def rate_against_time(layer: Precoder, problem: Problem, *, repeats: int = 1) -> Curve:
+    """Warm up, then time `repeats` solves and return their median."""
+    warm_up(layer, problem)
+    return median_curve([time_curve(layer, problem) for _ in range(repeats)])
+
+
+@torch.no_grad()
+def warm_up(layer: Precoder, problem: Problem) -> None:
+    """Run the first iterations, so that loading and compiling kernels is not timed."""
+
+    def stop(iteration: int) -> None:
+        if iteration >= _WARM_UP_ITERATIONS:
+            raise _WarmedUp
+
+    with contextlib.suppress(_WarmedUp):
+        layer.solve(problem, callback=stop)
+
+
+@torch.no_grad()
+def time_curve(layer: Precoder, problem: Problem) -> Curve:
+    """Time one solve, reading the clock after each iteration."""
+    device = problem.channels.device
+    marks: list[float] = []
+    begin = clock(device)
+    history = layer.solve(problem, callback=lambda _: marks.append(clock(device))).history
+    end = clock(device)
+    marks = marks or [end]
+    # A solve that stopped earlier would also have had to write out its precoder.
+    overhead = end - marks[-1]
+    rates = history.reshape(-1, history.shape[-1]).mean(0)[-len(marks) :]
+    return Curve([mark - begin + overhead for mark in marks], rates.tolist())
+
+
+def median_curve(curves: Sequence[Curve]) -> Curve:
+    """Return the median time of repeated solves, point by point."""
+    seconds = [
+        statistics.median(times) for times in zip(*(c.seconds for c in curves), strict=False)
+    ]
+    return Curve(seconds, curves[0].rates[: len(seconds)])
+
+
+@torch.no_grad()
+def seconds_of(action: Callable[[], object], device: torch.device) -> float:
+    begin = clock(device)
+    action()
+    return clock(device) - begin
+
+
+def interleaved_medians(measures: Sequence[Callable[[], float]], repeats: int) -> list[float]:
+    """Take the measurements in turns, so that a machine's changing load meets all alike."""
+    rounds = [[measure() for measure in measures] for _ in range(repeats)]
+    return [statistics.median(values) for values in zip(*rounds, strict=True)]
