@@ -1,0 +1,51 @@
+defaults:
+  - command
+  - channels: uma
+  - _self_
+  - experiment: null
+
+model:
+  layers: null # null: 10, or the checkpoint's
+  mass: null # identity or curvature; null: identity, or the checkpoint's
+  full_power: null # null: false, or the checkpoint's
+  checkpoint: null # initial weights: a shipped name or a file
+  recompute: false # recompute each layer in the backward pass, to save memory
+
+# A range is a number, [low, high], or a list of such pairs that are equally likely.
+data:
+  power_dbm: [14, 42] # range, per BS
+  cluster_size: [1, 5] # range, of BSs per user
+  user_share: [0.3, 1.0] # range, of the share of a drop's users that a problem keeps
+  noise_dbm: -104
+  train_drops: auto # a number, endless, or auto: 32 generated, or all that the files have left
+  validation_drops: auto # a number, or auto: 8 generated, or a tenth of the files' (1 to 16)
+  test_drops: auto
+  dataset_dir: null # write the generated drops there once, and read them from there
+  batch_size: 1 # problems solved as one tensor
+  accumulate: 2 # batches in a step, each with its own cluster size and user count
+  workers: 0 # processes that prepare problems
+
+training:
+  steps: 200
+  learning_rate: 0.05 # Adam's, at its peak
+  clip: 1.0 # the longest gradient of a batch, in typical lengths
+  early_layer_weight: 0.1 # the share of the loss that is the mean rate of all layers
+  validate_every: 25 # steps
+  wmmse_iterations: 50 # of the WMMSE that is shown for comparison
+
+seed: 0
+devices: 1 # processes on each machine: GPUs, or ranks on the CPU
+nodes: 1 # machines
+
+output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S_%f}
+resume: false # go on with the interrupted run in output_dir
+
+hydra:
+  help:
+    header: |
+      Train the step sizes and damping of an unrolled precoder. For example:
+        ucn-train model.mass=curvature model.layers=5 output_dir=DIR
+        ucn-train experiment=uma-identity-10
+        ucn-train channels=file channels.path=FOLDER channels.axes=bs-user-antenna
+    footer: |
+      docs/training.md describes every option.

@@ -1,0 +1,102 @@
+"""From `conf/train.yaml` to the LightningModule and the DataModule."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+
+from ucn_torch import Problem, UnrolledPrecoder
+from ucn_torch._checks import check_int
+from ucn_torch.channels import ChannelFiles
+from ucn_torch.cli.channels import build_channels
+from ucn_torch.cli.output import plain
+from ucn_torch.problem import require_problem_memory
+from ucn_torch.runs.tally import crc32
+from ucn_torch.training.data import ProblemData
+from ucn_torch.training.dataset import StoredDrops
+from ucn_torch.training.drops import SPLITS, SplitDrops
+from ucn_torch.training.module import UnrolledTraining
+from ucn_torch.training.problems import Problems
+from ucn_torch.training.ranges import Ranges
+from ucn_torch.training.recipe import Recipe
+
+_LAYER_OPTIONS = ("layers", "mass", "full_power")
+_RANGES = ("power_dbm", "cluster_size", "user_share", "noise_dbm")
+
+
+def build_data(config: DictConfig) -> ProblemData:
+    if check_int("seed", config.seed) >= 2**32:
+        raise ValueError(f"seed must be below 2**32, got {config.seed}")
+    for group in ("channels", "model", "data", "training"):
+        if not isinstance(config[group], DictConfig):
+            raise ValueError(f"{group} is a group of options; add --help to list them")
+    options, source = plain(config.data), build_channels(config.channels)
+    counts = {split: options[f"{split}_drops"] for split in SPLITS}
+    if options["dataset_dir"] is None:
+        drops = SplitDrops(source, **counts)
+    else:
+        drops = StoredDrops(source, Path(options["dataset_dir"]).expanduser(), **counts)
+    problems = Problems(drops, Ranges(**{key: options[key] for key in _RANGES}), seed=config.seed)
+    data = ProblemData(
+        problems, **{key: options[key] for key in ("batch_size", "accumulate", "workers")}
+    )
+    # Refuse a batch that is too large now, not after making its channels.
+    empty = torch.empty(data.batch_size, *problems.shape, dtype=torch.complex64, device="meta")
+    require_problem_memory(Problem(empty, power=1, noise=1))
+    return data
+
+
+def build_module(config: DictConfig, data: ProblemData) -> UnrolledTraining:
+    layer = _build_layer(plain(config.model))
+    recipe = Recipe(**plain(config.training))
+    return UnrolledTraining(layer, recipe, _settings(config, layer, data))
+
+
+def describe_run(module: UnrolledTraining, data: ProblemData) -> str:
+    drops = data.problems.drops
+    counts = drops.counts | ({"train": "endless"} if drops.is_endless else {})
+    stations, users, antennas = data.problems.shape
+    lines = [
+        f"Training {module.layer.layers} layers with the {module.layer.mass} mass on {stations} "
+        f"BSs x {antennas} antennas and {users} users",
+        "Drops: {train} for training, {validation} for validation, {test} for the test".format(
+            **counts
+        ),
+    ]
+    if isinstance(drops.source, ChannelFiles):
+        lines.insert(0, drops.source.description)
+        if drops.drop("train", 0).serving is not None:
+            lines.append("The files' serving masks take the place of data.cluster_size")
+    if isinstance(drops, StoredDrops):
+        lines.append(f"Dataset: {drops.folder}")
+    return "\n".join(lines)
+
+
+def _build_layer(options: dict[str, Any]) -> UnrolledPrecoder:
+    given = {key: options[key] for key in _LAYER_OPTIONS if options[key] is not None}
+    if options["checkpoint"] is None:
+        return UnrolledPrecoder(**given, recompute=options["recompute"])
+    layer = UnrolledPrecoder.from_pretrained(options["checkpoint"], recompute=options["recompute"])
+    for key, value in given.items():
+        if value != getattr(layer, key):
+            raise ValueError(
+                f"model.{key}={value}, but {options['checkpoint']} has {key}={getattr(layer, key)}"
+            )
+    return layer.train().requires_grad_()
+
+
+def _settings(config: DictConfig, layer: UnrolledPrecoder, data: ProblemData) -> dict[str, Any]:
+    """Return all that decides the weights, and so must be the same to resume."""
+    options = plain(config)
+    settings = {key: options[key] for key in ("channels", "model", "data", "training", "seed")}
+    settings["ranks"] = config.devices * config.nodes
+    settings["model"] |= {key: getattr(layer, key) for key in _LAYER_OPTIONS}
+    del settings["model"]["recompute"], settings["data"]["dataset_dir"], settings["data"]["workers"]
+    drops = data.problems.drops
+    if not drops.is_endless:
+        settings["data"] |= {f"{split}_drops": count for split, count in drops.counts.items()}
+    if isinstance(drops.source, ChannelFiles):
+        firsts = torch.cat([drops.drop(split, 0).read(0, 1) for split in SPLITS])
+        settings["channels"]["checksum"] = crc32(firsts)
+    return settings

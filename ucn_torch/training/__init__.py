@@ -1,0 +1,1 @@
+"""Training of the unrolled layer with Lightning. The public interface is `ucn-train`."""
