@@ -2,6 +2,7 @@
 # What every command shares. List it first in a command's defaults.
 defaults:
   - override /hydra/job_logging: none
+  - override /hydra/hydra_logging: none
   - _self_
 
 device: auto # auto, cpu, cuda or cuda:N

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ucn_torch.core.masses import Curvature
 from ucn_torch.core.profile import Profile
 from ucn_torch.core.starts import Shaping
 
 CURVATURE_START = Shaping(regulariser=0.3, protection=1.0, power=1.0)
-T = dict(h=0.03, g=2.6, r=0.17, hp=0.0, rp=0.0, gp=0.0, ch=1.15, cg=0.2, jh=1.4, jg=5.0, hc=0.5)
+T = dict(h=0.03, g=2.6, r=0.17, hp=0.0, rp=0.0, gp=0.0, ch=1.14, cg=0.14, jh=1.4, jg=5.0, lam=1.0, floor=0.1, f0=0.3, dec=0.5, own=0.7)
 
 
 class Dynamics(NamedTuple):
@@ -33,3 +34,7 @@ def curvature_dynamics(profile: Profile, joint: bool) -> Dynamics:
     return Dynamics(
         torch.full_like(profile.level, step_size), torch.full_like(profile.level, damping)
     )
+
+
+def curvature_constants(index: int) -> Curvature:
+    return Curvature(T["lam"], T["floor"], T["f0"] * T["dec"] ** index, T["own"])

@@ -35,12 +35,10 @@ class Prices(NamedTuple):
     Attributes:
         interference: the loss if it is interference, `c_k`, `[N, K]`.
         signal: the gain if it is the user's own signal, `s_k`, `[N, K]`.
-        matrix: `c_k` at `[t, k]` and `-s_k` on the diagonal, `[N, K, 1, K]`.
     """
 
     interference: Tensor
     signal: Tensor
-    matrix: Tensor
 
 
 class Network:
@@ -58,8 +56,6 @@ class Network:
     def __init__(self, beams: Tensor, serving: Tensor, weights: Tensor, amplitude: Tensor) -> None:
         self.beams, self.serving, self.weights, self.amplitude = beams, serving, weights, amplitude
         self.links = Links.of(beams, serving)
-        self._own = torch.eye(beams.shape[2], dtype=weights.dtype, device=beams.device)
-        self._others = 1 - self._own
         self._profile: Profile | None = None
 
     @staticmethod
@@ -102,17 +98,14 @@ class Network:
         gains = torch.addcmul(real * real, imaginary, imaginary)
         signal = gains.diagonal(dim1=1, dim2=2).clone()
         # Subtracting the signal from the total would cancel at high SINR.
-        interference = 1 + (gains * self._others).sum(1)
+        gains.diagonal(dim1=1, dim2=2).zero_()
+        interference = 1 + gains.sum(1)
         rate = (self.weights * torch.log1p(signal / interference)).sum(1)
         return Point(position, heard, signal, interference, rate)
 
     def prices(self, point: Point) -> Prices:
         signal = self.weights / (point.interference + point.signal)
-        interference = signal * (point.signal / point.interference)
-        matrix = torch.addcmul(
-            interference[:, None] * self._others, signal[:, None], self._own, value=-1
-        )
-        return Prices(interference, signal, matrix[:, :, None])
+        return Prices(signal * (point.signal / point.interference), signal)
 
     def gradient(self, point: Point) -> Tensor:
         """Return the paper's gradient on all links: half the real gradient of minus the rate."""
@@ -120,23 +113,31 @@ class Network:
 
 
 class Slope:
-    """The prices at a point, and its gradient, which is computed at most once."""
+    """The prices and the gradient at a point, each computed at most once."""
 
     def __init__(self, network: Network, point: Point) -> None:
-        self.point, self.prices = point, network.prices(point)
-        self._links = network.links
+        self.point, self._network = point, network
+        self._prices: Prices | None = None
         self._gradient: Tensor | None = None
+
+    @property
+    def prices(self) -> Prices:
+        if self._prices is None:
+            self._prices = self._network.prices(self.point)
+        return self._prices
 
     def gradient(self) -> Tensor:
         if self._gradient is None:
-            links = self._links
-            self._gradient = links.combine(links.of_users(self.point.heard * self.prices.matrix))
+            links, heard, prices = self._network.links, self.point.heard, self.prices
+            priced = heard * prices.interference[:, None, None]
+            own_amplitudes(priced).copy_(own_amplitudes(heard) * -prices.signal[..., None])
+            self._gradient = links.combine(links.of_users(priced))
         return self._gradient
 
 
-def group_gradient(group: Links, heard: Tensor, prices: Prices) -> Tensor:
-    """Return the gradient on the links of one group, touching only its users' streams."""
-    return group.combine(group.of_users(heard) * group.of_users(prices.matrix))
+def own_amplitudes(heard: Tensor) -> Tensor:
+    """Return each stream as its own user hears it, planar `[N, K, 2]`."""
+    return heard.diagonal(dim1=1, dim2=3).mT
 
 
 def joined(position: tuple[Tensor, ...]) -> Tensor:

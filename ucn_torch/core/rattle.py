@@ -5,13 +5,15 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ucn_torch._tensors import add_scaled, per_instance, scale
-from ucn_torch.core.constraint import constrained_move
+from ucn_torch._tensors import add_scaled, energy, per_instance
+from ucn_torch.core.constraint import land
 from ucn_torch.core.links import Links
-from ucn_torch.core.network import Network, Point, Slope
+from ucn_torch.core.network import Network, Point, Slope, joined
 
 # Updating what users hear BS by BS gathers rounding errors, so it is recomputed this often.
 _REHEAR_EVERY = 12
+_FAINT = 1e-12
+_BRISK = 0.3
 
 
 class Pace(NamedTuple):
@@ -100,22 +102,34 @@ class Rattle:
         point, mass = state.point, self.mass
         slope = Slope(self.network, point)  # line 5: the gradient
         pace, clock = self.schedule.advance(state, slope, index)  # line 8: the step size
-        heard = point.heard
-        if state.heard_move is not None:  # a BS expects those after it to coast on
-            heard = torch.addcmul(heard, state.heard_move, per_instance(pace.inertia, heard))
-        positions, moves, masses = [], [], []
+        if state.heard_move is None:
+            coasted = (add_scaled(point.position[0], state.move[0], pace.inertia),)  # the damping
+        else:
+            slope = Slope(self.network, self._coast_ahead(state, state.heard_move, pace.inertia))
+            coasted = slope.point.position
+        heard, positions, masses = slope.point.heard, [], []
         for group, links in enumerate(mass.groups):
-            position = point.position[group]
             uphill, normal, memory = mass.divide(group, slope, heard, state.masses[group], index)
-            coast = scale(state.move[group], pace.inertia)  # lines 7 and 3: the damping,
-            free = add_scaled(coast, uphill, pace.kick, -1)  # and the kick
-            move = constrained_move(links, position, free, normal, self.full_power)  # lines 6, 2
-            positions.append(position + move)  # line 4: the drift
-            moves.append(move)
+            free = add_scaled(coasted[group], uphill, pace.kick, -1)  # lines 7, 3, 4: kick, drift
+            landed = land(links, point.position[group], free, normal, self.full_power)  # lines 6, 2
+            positions.append(landed)
             masses.append(memory)
             if mass.in_turn:
-                heard = links.hear(move - coast, onto=heard)
+                heard = links.hear(landed - coasted[group], onto=heard)
+        moves = tuple(map(torch.sub, positions, point.position))
         heard_move = heard - point.heard if mass.in_turn else None
         known = heard if mass.in_turn and (index + 1) % _REHEAR_EVERY else None
         point = self.network.point(tuple(positions), known)
-        return Motion(point, tuple(moves), heard_move, pace, clock, tuple(masses))
+        return Motion(point, moves, heard_move, pace, clock, tuple(masses))
+
+    def _coast_ahead(self, state: Motion, heard_move: Tensor, inertia: Tensor) -> Point:
+        """Return where the momentum alone leads: a BS expects those after it to get there."""
+        point = state.point
+        links = self.network.links
+        size = _BRISK**2 * links.per_user(energy(joined(point.position))) + _FAINT
+        speed = links.per_user(energy(joined(state.move)))
+        # Extra damping for a stream that changes fast: it would overshoot, or coast through zero.
+        inertia = inertia[:, None] * size / (size + speed)
+        parts = zip(point.position, state.move, links.split(links.of_users(inertia)), strict=True)
+        heard = torch.addcmul(point.heard, heard_move, per_instance(inertia, heard_move))
+        return self.network.point(tuple(add_scaled(*part) for part in parts), heard)

@@ -12,7 +12,7 @@ from ucn_torch.core.rattle import Motion, Pace
 # A rate that falls by less than this share has only met rounding.
 _NOISE = 1e-5
 TIGHT, LOOSE = 0.7, 1.03
-RAMP = [0.0, 0.0, 0.5, 0.8, 1.0]
+RAMP = [1.0, 0.0, 2.0]
 
 
 class Given:
@@ -91,6 +91,6 @@ class Restarting:
             fell = rate < (1 - _NOISE) * motion.clock.rate
             age = torch.where(fell, 0, motion.clock.age + 1)
             caution = (torch.where(fell, 0.6, 1.1) * motion.clock.caution).clamp(1e-3, 1)
-        inertia = steady.inertia * ((age - RAMP[0]) / (age + RAMP[2])).clamp(0, 1)
+        inertia = steady.inertia * ((age - RAMP[0]) / RAMP[2]).clamp(0, 1)
         pace = steady._replace(inertia=inertia, kick=steady.kick * caution)
         return pace, _RestartClock(rate, age, caution)

@@ -33,7 +33,7 @@ class RattlePrecoder(IterativePrecoder):
         raise NotImplementedError
 
     def _curvature(self, profile: Profile) -> Callable[[int], Curvature]:
-        return lambda index: Curvature()
+        return defaults.curvature_constants
 
     def _shaping(self, profile: Profile) -> starts.Shaping:
         return defaults.CURVATURE_START if self.mass == "curvature" else starts.Shaping()
@@ -78,7 +78,7 @@ class RattlePrecoder(IterativePrecoder):
         profile = network.profile()
         if joint:
             return JointMass(network, profile)
-        return CurvatureMass(network, profile, self._curvature(profile))
+        return CurvatureMass(network, self._curvature(profile))
 
 
 def _either(condition: Tensor, chosen: Outcome, other: Outcome) -> Outcome:
