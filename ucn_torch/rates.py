@@ -21,7 +21,7 @@ def sinr(problem: Problem, precoder: Tensor) -> Tensor:
     precoder = as_precoder(problem, precoder)
     with without_autocast(precoder.device):
         heard = torch.einsum("...btm,...bkm->...tk", precoder, problem.channels)
-        gains = abs_squared(heard * problem.noise.rsqrt()[..., None, :])
+        gains = abs_squared(heard * problem.noise.sqrt().reciprocal()[..., None, :])
         own = torch.eye(gains.shape[-1], dtype=torch.bool, device=gains.device)
         # Subtracting the signal from the total would cancel at high SINR.
         return gains.diagonal(dim1=-2, dim2=-1) / (1 + gains.masked_fill(own, 0).sum(-2))

@@ -6,7 +6,8 @@ from torch import Tensor
 from ucn_torch._tensors import add_scaled, scale
 from ucn_torch.core.links import Links
 
-_FLOOR = 1e-20
+# A BS whose normal is shorter than this is silent, and feels no constraint force.
+_FLOOR = 1e-15
 
 
 def land(links: Links, position: Tensor, free: Tensor, normal: Tensor, full_power: bool) -> Tensor:
@@ -18,13 +19,14 @@ def land(links: Links, position: Tensor, free: Tensor, normal: Tensor, full_powe
     mass, that caps a step at a turn of 60 degrees from `position`.
     """
     length = links.inner(normal, normal)
-    per_length = length.clamp_min(_FLOOR).reciprocal()
-    along = links.inner(free, normal) * per_length
+    sending = length > _FLOOR
+    per_length = torch.where(sending, length, 1.0).reciprocal()
+    along = links.inner(free, normal) * per_length * sending
     across = add_scaled(free, normal, links.spread(along), -1)
     across_power = links.inner(across, across)
     held = length if normal is position else links.inner(position, normal).square() * per_length
     room = torch.maximum(1 - across_power, across_power * (held / 3).clamp_min(1e-6))
     limit = (room * per_length).sqrt()
-    landing = limit if full_power else along.clamp(-limit, limit)
+    landing = limit * sending if full_power else along.clamp(-limit, limit)
     shrink = torch.addcmul(across_power, landing * length, landing).clamp_min(1).rsqrt()
     return add_scaled(scale(across, links.spread(shrink)), normal, links.spread(shrink * landing))

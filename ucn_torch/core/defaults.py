@@ -1,4 +1,4 @@
-"""Step size, damping and start for each instance, tuned on generated drops."""
+"""Step size, damping, start and mass constants for each instance, tuned on generated drops."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ucn_torch.core.masses import Curvature
-from ucn_torch.core.profile import Profile
+from ucn_torch.core.network import Network
 from ucn_torch.core.starts import Shaping
 
 CURVATURE_START = Shaping(regulariser=0.3, protection=1.0, power=1.0)
-T = dict(h=0.03, g=2.6, r=0.17, hp=0.0, rp=0.0, gp=0.0, ch=1.14, cg=0.14, jh=1.4, jg=5.0, lam=1.0, floor=0.1, f0=0.3, dec=0.5, own=0.7)
+T = dict(ch=1.14, cg=0.14, jh=1.4, jg=5.0, lam=1.0, floor=0.1, f0=0.3, dec=0.5, own=0.7)
 
 
 class Dynamics(NamedTuple):
@@ -20,20 +20,28 @@ class Dynamics(NamedTuple):
     damping: Tensor
 
 
-def identity_dynamics(profile: Profile) -> Dynamics:
+def identity_dynamics(network: Network, start: Tensor) -> Dynamics:
+    """Scale with the gradient, and shorten the step where the start's nulls make it stiff."""
+    profile = network.profile()
+    prices = network.prices(network.point((start,)))
+    stiffness = (prices.interference * profile.snr).amax(1)
     frequency = profile.multiplier.sqrt()
-    return Dynamics(T["h"] / frequency, T["g"] * frequency)
+    fastest = torch.maximum(profile.multiplier, stiffness / 8000).sqrt()
+    return Dynamics(0.048 / fastest, 1.7 * (frequency * fastest).sqrt())
 
 
-def target_error(profile: Profile) -> Tensor:
-    return T["r"] * (profile.multiplier * profile.stations).sqrt()
+def target_error(network: Network, step_size: Tensor) -> Tensor:
+    """Return the controller's r. Its error is about h times the gradient's norm."""
+    profile = network.profile()
+    gradient = profile.multiplier * profile.stations.sqrt()
+    return 4.6 * step_size * gradient * (0.13 * (profile.level.clamp(3, 12) - 7.3)).exp()
 
 
-def curvature_dynamics(profile: Profile, joint: bool) -> Dynamics:
+def curvature_dynamics(network: Network, joint: bool) -> Dynamics:
+    """The mass makes a kick of 1 a Newton step, so these need no scaling."""
     step_size, damping = (T["jh"], T["jg"]) if joint else (T["ch"], T["cg"])
-    return Dynamics(
-        torch.full_like(profile.level, step_size), torch.full_like(profile.level, damping)
-    )
+    like = network.weights[:, 0]
+    return Dynamics(torch.full_like(like, step_size), torch.full_like(like, damping))
 
 
 def curvature_constants(index: int) -> Curvature:

@@ -14,7 +14,7 @@ from ucn_torch.core.products import (
 )
 from ucn_torch.core.profile import TINY, Profile
 
-ROUNDS = (4, 3, 2)
+ROUNDS = [4, 3, 2]
 EXPO = 0.7
 
 

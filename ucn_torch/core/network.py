@@ -64,7 +64,7 @@ class Network:
             return values.reshape(-1, *values.shape[-axes:])
 
         amplitude = safe_sqrt(flat(problem.power, 1))
-        factor = amplitude[:, :, None] * flat(problem.noise, 1).rsqrt()[:, None]
+        factor = amplitude[:, :, None] / flat(problem.noise, 1).sqrt()[:, None]
         beams = from_pairs(as_pairs(flat(problem.channels, 3).conj()) * factor[..., None])
         serving = flat(problem.serving, 2) & (amplitude > 0)[..., None]
         return Network(beams, serving, flat(problem.weights, 1), amplitude)

@@ -107,7 +107,8 @@ class Rattle:
         else:
             slope = Slope(self.network, self._coast_ahead(state, state.heard_move, pace.inertia))
             coasted = slope.point.position
-        heard, positions, masses = slope.point.heard, [], []
+        heard = slope.point.heard.clone() if mass.in_turn else point.heard
+        positions, masses = [], []
         for group, links in enumerate(mass.groups):
             uphill, normal, memory = mass.divide(group, slope, heard, state.masses[group], index)
             free = add_scaled(coasted[group], uphill, pace.kick, -1)  # lines 7, 3, 4: kick, drift

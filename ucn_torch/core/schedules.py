@@ -11,7 +11,7 @@ from ucn_torch.core.rattle import Motion, Pace
 
 # A rate that falls by less than this share has only met rounding.
 _NOISE = 1e-5
-TIGHT, LOOSE = 0.7, 1.03
+TIGHT, LOOSE = 0.85, 1.05
 RAMP = [1.0, 0.0, 2.0]
 
 
@@ -29,7 +29,6 @@ class Given:
 class _ControllerClock(NamedTuple):
     gradient: Tensor
     rate: Tensor
-    energy: Tensor
     target: Tensor
 
 
@@ -41,7 +40,7 @@ class Controller:
         damping: gamma, `[N]`.
         target: r, `[N]`.
         gain: theta.
-        guarded: lower r while the total energy rises, which a stable damped step never lets it.
+        guarded: lower r while the rate falls, which is how too long a step shows.
     """
 
     def __init__(
@@ -53,23 +52,22 @@ class Controller:
     def advance(self, motion: Motion, slope: Slope, index: int) -> tuple[Pace, _ControllerClock]:
         gradient, rate, last = slope.gradient(), motion.point.rate, motion.pace
         if last is None:
-            clock = _ControllerClock(gradient, rate, -rate, self._target)
+            clock = _ControllerClock(gradient, rate, self._target)
             return Pace.after(None, self._step_size, self._damping), clock
         clock, move = motion.clock, motion.move[0]
         mismatch = add_scaled(move, clock.gradient + gradient, 0.5 * last.step_size)
         error = safe_sqrt(energy(mismatch, 2))
-        target, total = clock.target, clock.energy
+        target = clock.target
         if self._guarded:
-            total = energy(move, 2) / last.step_size**2 - 0.5 * (rate + clock.rate)
-            rose = total > clock.energy + _NOISE * rate
+            fell = rate < (1 - _NOISE) * clock.rate
             looser = torch.minimum(LOOSE * target, self._target)
-            target = torch.where(rose, TIGHT * torch.minimum(target, error), looser)
+            target = torch.where(fell, TIGHT * torch.minimum(target, error), looser)
             target = torch.maximum(target, 1e-6 * self._target)
         # The bounds only matter where nothing moves, and delta is 0.
         ratio = target / torch.maximum(error, 1e-4 * target)
         step_size = torch.minimum(last.step_size * ratio ** (self._gain / 2), 1e4 * self._step_size)
         pace = Pace.after(last, step_size, self._damping)
-        return pace, _ControllerClock(gradient, rate, total, target)
+        return pace, _ControllerClock(gradient, rate, target)
 
 
 class _RestartClock(NamedTuple):

@@ -29,7 +29,7 @@ class RattlePrecoder(IterativePrecoder):
     def _set_mass(self, mass: str) -> None:
         self.mass = check_choice("mass", mass, ("identity", "curvature"))
 
-    def _schedule(self, profile: Profile, joint: bool) -> Schedule:
+    def _schedule(self, network: Network, start: Tensor, joint: bool) -> Schedule:
         raise NotImplementedError
 
     def _curvature(self, profile: Profile) -> Callable[[int], Curvature]:
@@ -38,10 +38,10 @@ class RattlePrecoder(IterativePrecoder):
     def _shaping(self, profile: Profile) -> starts.Shaping:
         return defaults.CURVATURE_START if self.mass == "curvature" else starts.Shaping()
 
-    def _default_dynamics(self, profile: Profile, joint: bool) -> defaults.Dynamics:
+    def _default_dynamics(self, network: Network, start: Tensor, joint: bool) -> defaults.Dynamics:
         if self.mass == "identity":
-            return defaults.identity_dynamics(profile)
-        return defaults.curvature_dynamics(profile, joint)
+            return defaults.identity_dynamics(network, start)
+        return defaults.curvature_dynamics(network, joint)
 
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
         if self.mass == "identity":
@@ -58,19 +58,17 @@ class RattlePrecoder(IterativePrecoder):
     def _solve_with(
         self, network: Network, start: Tensor | None, callback: Callback | None, *, joint: bool
     ) -> Outcome:
-        def own_start(network: Network) -> Tensor:
-            if joint:
-                return starts.joint_rzf(network)
-            shaping = self._shaping(network.profile())
-            if self.mass == "identity":
-                return starts.joint_rzf(network, shaping)
-            return starts.local_rzf(network, shaping)
-
-        def stepper(network: Network) -> Rattle:
-            schedule = self._schedule(network.profile(), joint)
+        def stepper(network: Network, start: Tensor) -> Rattle:
+            schedule = self._schedule(network, start, joint)
             return Rattle(network, self._mass(network, joint), schedule, self.full_power)
 
+        own_start = starts.joint_rzf if joint else self._own_start
         return self._run(network, start, callback, own_start, stepper)
+
+    def _own_start(self, network: Network) -> Tensor:
+        # Per-link blocks undo a joint start's cancellations between BSs only slowly.
+        rzf = starts.joint_rzf if self.mass == "identity" else starts.local_rzf
+        return rzf(network, self._shaping(network.profile()))
 
     def _mass(self, network: Network, joint: bool) -> Mass:
         if self.mass == "identity":

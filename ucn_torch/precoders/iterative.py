@@ -71,7 +71,7 @@ class IterativePrecoder(Precoder):
             require_problem_memory(problem, self.starts)
 
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
-        return self._run(network, start, callback, self._own_start, self._stepper)
+        return self._run(network, start, callback, self._own_start, lambda of, _: self._stepper(of))
 
     def _run(
         self,
@@ -79,14 +79,14 @@ class IterativePrecoder(Precoder):
         start: Tensor | None,
         callback: Callback | None,
         own_start: Callable[[Network], Tensor],
-        stepper: Callable[[Network], Stepper[Any]],
+        stepper: Callable[[Network, Tensor], Stepper[Any]],
     ) -> Outcome:
         if start is None:
             start = own_start(network) if self.start == "auto" else self._named_start(network)
         else:
             start = network.links.within_limits(start, self.full_power)
         if self.starts == 1:
-            return self._iterate(network, stepper(network), start, callback)
+            return self._iterate(network, stepper(network, start), start, callback)
         count = len(start)
         index = torch.arange(count * self.starts, device=start.device)
         instance, draw = index // self.starts, index % self.starts
@@ -94,7 +94,7 @@ class IterativePrecoder(Precoder):
         others = start_rules.scattered_start(copies, self.seed, draw)
         others = copies.links.within_limits(others, self.full_power)
         start = select(draw == 0, start[instance], others)
-        outcome = self._iterate(copies, stepper(copies), start, callback)
+        outcome = self._iterate(copies, stepper(copies, start), start, callback)
         return _best_of_starts(outcome, count, self.starts)
 
     def _named_start(self, network: Network) -> Tensor:

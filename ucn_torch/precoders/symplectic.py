@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ucn_torch._checks import check_flag, check_number
 from ucn_torch.core import defaults
-from ucn_torch.core.profile import Profile
+from ucn_torch.core.network import Network
 from ucn_torch.core.rattle import Schedule
 from ucn_torch.core.schedules import Controller, Given, Restarting
 from ucn_torch.precoders.dynamics import RattlePrecoder
@@ -67,15 +67,15 @@ class SymplecticPrecoder(RattlePrecoder):
         if target_error is not None and not (adaptive and mass == "identity"):
             raise ValueError("target_error needs the step controller: mass=identity and adaptive")
 
-    def _schedule(self, profile: Profile, joint: bool) -> Schedule:
-        default = self._default_dynamics(profile, joint)
+    def _schedule(self, network: Network, start: Tensor, joint: bool) -> Schedule:
+        default = self._default_dynamics(network, start, joint)
         step_size = _given_or(self.step_size, default.step_size)
         damping = _given_or(self.damping, default.damping)
         if not self.adaptive:
             return Given(step_size[:, None], damping[:, None])
         if self.mass == "curvature":
             return Restarting(step_size, damping)
-        target = _given_or(self.target_error, defaults.target_error(profile))
+        target = _given_or(self.target_error, defaults.target_error(network, default.step_size))
         return Controller(step_size, damping, target, self.gain, self.target_error is None)
 
 

@@ -91,21 +91,22 @@ class UnrolledPrecoder(RattlePrecoder):
     def schedule(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """Return the step size and the damping of each layer on `problem`, each `[..., layers]`."""
         network = Network.of(problem)
-        values = torch.stack(self._learned_dynamics(network.profile(), joint=False), 1)
+        start = self._own_start(network)
+        values = torch.stack(self._learned_dynamics(network, start, joint=False), 1)
         if self.mass == "curvature":
-            joint = torch.stack(self._learned_dynamics(network.profile(), joint=True), 1)
+            joint = torch.stack(self._learned_dynamics(network, start, joint=True), 1)
             values = select(cooperates_fully(network), joint, values)
         step_size, damping = values.view(*problem.batch_shape, 2, self.layers).unbind(-2)
         return step_size, damping
 
-    def _learned_dynamics(self, profile: Profile, joint: bool) -> Dynamics:
-        default = self._default_dynamics(profile, joint)
-        factors = _bounded(self.joint_dynamics if joint else self.dynamics, profile).exp()
-        step_size, damping = factors.unbind(2)
+    def _learned_dynamics(self, network: Network, start: Tensor, joint: bool) -> Dynamics:
+        default = self._default_dynamics(network, start, joint)
+        weights = self.joint_dynamics if joint else self.dynamics
+        step_size, damping = _bounded(weights, network.profile()).exp().unbind(2)
         return Dynamics(default.step_size[:, None] * step_size, default.damping[:, None] * damping)
 
-    def _schedule(self, profile: Profile, joint: bool) -> Schedule:
-        return Given(*self._learned_dynamics(profile, joint))
+    def _schedule(self, network: Network, start: Tensor, joint: bool) -> Schedule:
+        return Given(*self._learned_dynamics(network, start, joint))
 
     def _curvature(self, profile: Profile) -> Callable[[int], Curvature]:
         factors, default = _bounded(self.curvature, profile).exp(), super()._curvature(profile)
