@@ -14,7 +14,7 @@ _SUFFICIENT_SHARE = 1e-4
 _MOST_TRIES = 10
 _FIRST_MOVE = 0.1
 _LONGEST_MOVE = 100.0
-COUNT = [0]
+_MOST_GROWTH = 4.0
 
 
 class Found(NamedTuple):
@@ -42,14 +42,14 @@ def armijo_search(
     gradient: Tensor,
     direction: Tensor,
     step: Tensor,
+    *,
     full_power: bool,
 ) -> Found:
     """Shorten each instance's `step` until the rate gains a share of what the gradient promises."""
     position = joined(origin.position)
     step = torch.minimum(step, _LONGEST_MOVE / _length(direction))
-    rounding = torch.finfo(step.dtype).eps * origin.rate
+    rounding = torch.finfo(step.dtype).eps * origin.rate.detach()
     for _ in range(_MOST_TRIES):
-        COUNT[0] += 1
         moved = network.links.within_limits(position + scale(direction, step), full_power)
         trial = network.point((moved,))
         promise = 2 * inner(gradient, position - moved, 2).detach()
@@ -57,8 +57,8 @@ def armijo_search(
         accepted = gain >= _SUFFICIENT_SHARE * promise.clamp_min(0)
         # A step too short to show in the rate is not worth shortening: the next one is longer.
         lost = (promise.abs() <= rounding) & (gain.abs() <= 8 * rounding)
-        peak = 0.5 * promise / (promise - gain).clamp_min(TINY)
-        best_step = step * torch.where(lost | (accepted & (gain >= promise)), 4.0, peak.clamp(0.1, 4.0))
+        peak = (0.5 * promise / (promise - gain).clamp_min(TINY)).clamp(0.1, _MOST_GROWTH)
+        best_step = step * torch.where(lost | (accepted & (gain >= promise)), _MOST_GROWTH, peak)
         done = accepted | lost
         if has_values(done) and done.all():
             break

@@ -1,12 +1,27 @@
 """The weighted minimum mean-square error (WMMSE) precoder."""
 
+from torch import Tensor
+
+from ucn_torch.baselines.starts import wmmse_start
 from ucn_torch.baselines.wmmse import WMMSE
 from ucn_torch.core.network import Network
 from ucn_torch.precoders.iterative import IterativePrecoder
 
 
 class WMMSEPrecoder(IterativePrecoder):
-    """WMMSE for joint transmission, with one power multiplier per BS and the BSs updated in turn."""
+    """WMMSE for joint transmission, with one power multiplier per BS.
+
+    An iteration sets the receivers and weights, then gives each BS in turn the precoder that
+    minimises the weighted mean-square error within its limit, so the rate never falls.
+
+    Args:
+        iterations, starts, seed, tolerance: as for every iterative precoder.
+        start: `auto` is local RZF where most users have one BS and joint RZF elsewhere, with
+            the users' powers tuned for this method.
+    """
+
+    def _own_start(self, network: Network) -> Tensor:
+        return wmmse_start(network)
 
     def _stepper(self, network: Network) -> WMMSE:
         return WMMSE(network)
