@@ -1,0 +1,137 @@
+"""Seeded problems, every method by name, and checks that do not use the package's own rates."""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+
+import ucn_torch
+from ucn_torch import Problem
+
+FIELDS = ("channels", "power", "noise", "serving", "weights")
+
+_ITERATIVE = {
+    "identity": ("SymplecticPrecoder", {}),
+    "paper": ("SymplecticPrecoder", {"full_power": True, "start": "rzf"}),
+    "curvature": ("SymplecticPrecoder", {"mass": "curvature"}),
+    "wmmse": ("WMMSEPrecoder", {}),
+    "gd": ("GDPrecoder", {}),
+    "nagd": ("NAGDPrecoder", {}),
+    "rcg": ("RCGPrecoder", {}),
+}
+_UNROLLED = {
+    "unrolled_identity": ("UnrolledPrecoder", {"mass": "identity"}),
+    "unrolled_curvature": ("UnrolledPrecoder", {"mass": "curvature"}),
+}
+_CLOSED_FORM = {
+    "rzf": ("RZFPrecoder", {"variant": "joint"}),
+    "local_rzf": ("RZFPrecoder", {"variant": "local"}),
+    "mrt": ("MRTPrecoder", {}),
+}
+_ALL = _ITERATIVE | _UNROLLED | _CLOSED_FORM
+
+METHODS = tuple(_ALL)
+ITERATIVE = tuple(_ITERATIVE)
+UNROLLED = tuple(_UNROLLED)
+CLOSED_FORM = tuple(_CLOSED_FORM)
+SYMPLECTIC = (*(name for name in ITERATIVE if _ALL[name][0] == "SymplecticPrecoder"), *UNROLLED)
+
+
+def build(name, iterations, device="cpu", **options):
+    """Return a method. An unrolled one gets non-zero parameters, as after training."""
+    kind, fixed = _ALL[name]
+    make = partial(getattr(ucn_torch, kind), **fixed | options)
+    if name in CLOSED_FORM:
+        return make()
+    if name in ITERATIVE:
+        return make(iterations=iterations)
+    layer, generator = make(layers=iterations), torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        for parameter in layer.parameters():
+            parameter += 0.05 * torch.randn(parameter.shape, generator=generator)
+    return layer.to(device)
+
+
+def gaussian(*shape, seed=0, dtype=torch.complex128, device="cpu"):
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(shape, dtype=torch.complex128, generator=generator).to(device, dtype)
+
+
+def random_problem(
+    *shape, cluster=2, snr_db=10, seed=0, dtype=torch.complex128, device="cpu", **fields
+):
+    """Return a problem `[..., B, K, M]` with unequal gains, powers, noises, weights and masks."""
+    random = np.random.default_rng(seed)
+    *batch, stations, users, _ = shape
+
+    def around_one(*size):
+        return torch.from_numpy(random.uniform(0.5, 1.5, (*batch, *size)))
+
+    gains = around_one(stations, users)
+    channels = gaussian(*shape, seed=seed) * gains[..., None] * 10 ** (snr_db / 20)
+    drawn = {
+        "power": around_one(stations),
+        "noise": around_one(users),
+        "weights": around_one(users),
+        "serving": gains.argsort(-2, descending=True).argsort(-2) < cluster,
+    }
+    return Problem(channels.to(device, dtype), **drawn | fields)
+
+
+def replace(problem, **fields):
+    fields = {name: getattr(problem, name) for name in FIELDS} | fields
+    return Problem(fields.pop("channels"), **fields)
+
+
+def instance(problem, index):
+    return replace(problem, **{name: getattr(problem, name)[index] for name in FIELDS})
+
+
+def feasible_point(problem, seed=1):
+    """Return a random precoder with every serving BS at its limit."""
+    channels = problem.channels
+    precoder = gaussian(*channels.shape, seed=seed).to(channels) * problem.serving[..., None]
+    share = problem.power / station_power(precoder).clamp_min(1e-30)
+    return precoder * share.sqrt().to(problem.power)[..., None, None]
+
+
+def station_power(precoder):
+    return torch.view_as_real(precoder).double().square().sum((-3, -2, -1))
+
+
+def true_sinr(problem, precoder):
+    """The signal model in double precision, written apart from the package and differentiable."""
+    channels, precoder = problem.channels.cdouble(), precoder.cdouble()
+    heard = (channels @ precoder.mT).sum(-3)
+    gains = heard.real**2 + heard.imag**2
+    signal = gains.diagonal(dim1=-2, dim2=-1)
+    return signal / ((gains - signal.diag_embed()).sum(-1) + problem.noise)
+
+
+def true_rate(problem, precoder):
+    return (problem.weights * true_sinr(problem, precoder).log1p()).sum(-1) / math.log(2)
+
+
+def rate_gradient(problem, precoder):
+    """Return the real gradient of the rate in bit/s/Hz on the serving links, by autograd."""
+    precoder = precoder.detach().cdouble().requires_grad_()
+    (gradient,) = torch.autograd.grad(true_rate(problem, precoder).sum(), precoder)
+    return gradient * problem.serving[..., None]
+
+
+def assert_feasible(problem, precoder):
+    channels = problem.channels
+    assert precoder.shape == channels.shape
+    assert (precoder.dtype, precoder.device) == (channels.dtype, channels.device)
+    assert precoder.isfinite().all()
+    assert (station_power(precoder) <= problem.power.double() * (1 + 1e-5)).all()
+    assert not precoder[~problem.serving].any()
+
+
+def assert_near(actual, expected, tolerance):
+    """Check that the error is at most `tolerance` times the size of `expected`."""
+    expected = torch.as_tensor(expected, device=actual.device)
+    assert actual.shape == expected.shape
+    error, size = (torch.linalg.vector_norm(x).item() for x in (actual - expected, expected))
+    assert error <= tolerance * size, f"error {error:.3g} on a size of {size:.3g}"
