@@ -1,0 +1,135 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from cli_support import call, refusal
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from train_support import TINY, assert_same_run, last_checkpoint, summary, train
+
+from ucn_torch.cli.train import main
+from ucn_torch.training.module import UnrolledTraining
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    train(folder)
+    return folder
+
+
+def act_at(monkeypatch, hook, step, action):
+    original = getattr(UnrolledTraining, hook)
+
+    def patched(self, batch):
+        if self.progress.step == step:
+            action()
+        return original(self, batch)
+
+    monkeypatch.setattr(UnrolledTraining, hook, patched)
+
+
+@pytest.mark.parametrize(
+    ("number", "hook", "step"),
+    [
+        (signal.SIGINT, "training_step", 4),
+        (signal.SIGTERM, "training_step", 3),
+        (signal.SIGTERM, "validation_step", 0),
+        (signal.SIGINT, "validation_step", 6),
+        (signal.SIGTERM, "test_step", 7),
+    ],
+)
+def test_a_signal_exits_non_zero_and_loses_nothing(
+    unbroken, tmp_path, monkeypatch, number, hook, step
+):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patch:
+            act_at(patch, hook, step, lambda: signal.raise_signal(number))
+            outcome = call(main, *TINY, f"output_dir={tmp_path}")
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert outcome.code == 128 + number
+    assert len(outcome.err.splitlines()) == 1 and ("resume=true" in outcome.err) == (step > 0)
+    assert not (tmp_path / "training.json").exists()
+    train(tmp_path, "resume=true")
+    assert_same_run(tmp_path, unbroken)
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert [point.step for point in events.Scalars("train/sum_rate")] == [1, 2, 3, 4, 5, 6, 7]
+
+
+def test_a_kill_between_any_two_writes_loses_nothing(unbroken, tmp_path, monkeypatch):
+    """A kill runs no clean-up, so it leaves the folder as a copy made at that moment finds it."""
+    replace, copies = Path.replace, []
+
+    def copy_then_replace(source, target):
+        copies.append(shutil.copytree(tmp_path / "run", tmp_path / str(len(copies))))
+        return replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", copy_then_replace)
+        train(tmp_path / "run")
+    assert len(copies) > 10
+    for folder in copies[2:9]:  # up to the first trained best
+        train(folder, "resume=true")
+        assert_same_run(folder, unbroken)
+
+
+def test_resuming_refuses_other_options_and_a_damaged_checkpoint(unbroken, tmp_path):
+    folder = shutil.copytree(unbroken, tmp_path / "run")
+    command = (*TINY, "resume=true", f"output_dir={folder}")
+    assert "training.steps=7, not 9" in refusal(main, *command, "training.steps=9")
+    (folder / "last.ckpt").write_bytes((folder / "last.ckpt").read_bytes()[:900])
+    assert "truncated" in refusal(main, *command)
+    (folder / "last.ckpt").unlink()
+    assert "last.ckpt is missing" in refusal(main, *command)
+    assert (folder / "best.ckpt").read_bytes() == (unbroken / "best.ckpt").read_bytes()
+
+
+# Lightning starts the second rank by running this script again.
+TWO_RANKS = """
+import os, sys, torch
+from ucn_torch.cli.train import main
+from ucn_torch.training.module import UnrolledTraining
+
+seen, step = [], UnrolledTraining.training_step
+
+def watched(self, batches):
+    seen.extend(batch.channels for batch in batches)
+    return step(self, batches)
+
+def save(self):
+    torch.save((seen, self.layer.state_dict()), f"rank{self.global_rank}.pt")
+
+UnrolledTraining.training_step, UnrolledTraining.on_train_end = watched, save
+sys.exit(main())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_two_ranks_see_distinct_drops_and_share_their_weights(unbroken, tmp_path):
+    (tmp_path / "two_ranks.py").write_text(TWO_RANKS)
+    local = {"PYTHONPATH": str(ROOT), "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+    command = [sys.executable, "two_ranks.py", *TINY, "devices=2"]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | local, capture_output=True, text=True, timeout=300
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    (folder,) = tmp_path.glob("outputs/train/*")
+    (seen, state), (other_seen, other_state) = (
+        torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2)
+    )
+    coefficients = [set(torch.cat(x, 2).flatten().tolist()) for x in (seen, other_seen)]
+    assert len(seen) == len(other_seen) == 7 and not coefficients[0] & coefficients[1]
+    torch.testing.assert_close(state, other_state, rtol=0, atol=0)
+    assert torch.equal(state["dynamics"], last_checkpoint(folder)["state_dict"]["layer.dynamics"])
+    assert state["dynamics"].any()
+    # Each rank validates its share, and together they cover what one rank does.
+    assert summary(folder)["validation"][0] == summary(unbroken)["validation"][0]

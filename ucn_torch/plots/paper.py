@@ -1,0 +1,95 @@
+"""The paper's figures: each curve is the mean over the drops, in a band from least to most."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ucn_torch.plots.style import COLOURS, COLUMN_WIDTH, PAGE_WIDTH, saved_figure, series_style
+from ucn_torch.reproduce.figures import Chart, Curve
+
+_X_LABELS = {
+    "power_dbm": "Power per BS (dBm)",
+    "iteration": "Iteration",
+    "seconds": "Wall time (s)",
+}
+_MARKERS_PER_CURVE = 8
+_LEGEND_LINE_HEIGHT = 0.16  # inches
+
+
+def plot_chart(name: str, chart: Chart, stem: Path) -> None:
+    panels: dict[str, list[Curve]] = {}
+    for curve in chart.curves:
+        panels.setdefault(curve.panel, []).append(curve)
+    first = next(iter(panels.values()))
+    is_timed, is_wide = name == "time", len(panels) > 1
+    # These legends are too large to stand among the curves.
+    columns = {"time": 3 if is_wide else 1, "power": 2, "clusters": 2, "readings": 1}.get(name)
+    height = 2.6 + (_LEGEND_LINE_HEIGHT * len(first) / columns if columns else 0)
+    with saved_figure(stem, size=(PAGE_WIDTH if is_wide else COLUMN_WIDTH, height)) as figure:
+        row = figure.subplots(1, len(panels), squeeze=False)[0]
+        for axes, (title, curves) in zip(row, panels.items(), strict=True):
+            axes.set(title=title, xlabel=_X_LABELS[chart.x_name], ylabel="Sum rate (bit/s/Hz)")
+            if is_timed:
+                _draw_timed(axes, curves)
+            elif chart.x_name == "iteration":
+                _draw_iterations(axes, curves)
+            else:
+                _draw_powers(axes, curves, in_pairs=name == "clusters")
+        handles, labels = row[0].get_legend_handles_labels()
+        if name == "clusters":
+            handles, labels = handles[::2] + handles[1::2], labels[::2] + labels[1::2]
+        if columns:
+            figure.legend(
+                handles,
+                labels,
+                loc="outside lower center",
+                ncols=columns,
+                frameon=False,
+                columnspacing=1,
+            )
+        else:
+            row[0].legend(loc="lower right")
+
+
+def _draw(axes: Axes, curve: Curve, style: dict[str, Any]) -> None:
+    low, high = curve.rates.min(0), curve.rates.max(0)
+    axes.fill_between(curve.x, low, high, color=style["color"], alpha=0.13, linewidth=0)
+    axes.plot(curve.x, curve.rates.mean(0), label=curve.label, **style)
+
+
+def _draw_powers(axes: Axes, curves: list[Curve], *, in_pairs: bool) -> None:
+    for index, curve in enumerate(curves):
+        style = series_style(index)
+        if in_pairs:
+            style = series_style(index % 2) | {"color": COLOURS[index // 2]}
+        _draw(axes, curve, style)
+    axes.set_xticks(curves[0].x[:: 1 + len(curves[0].x) // 10])
+
+
+def _draw_iterations(axes: Axes, curves: list[Curve]) -> None:
+    last = int(curves[0].x[-1])
+    every = max(1, last // _MARKERS_PER_CURVE)
+    for index, curve in enumerate(curves):
+        # Staggered, so that curves which coincide can still be told apart.
+        first = every * (index + 1) // (len(curves) + 1)
+        _draw(axes, curve, series_style(index) | {"markevery": (first, every)})
+    axes.set_xlim(0, last)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+
+
+def _draw_timed(axes: Axes, curves: list[Curve]) -> None:
+    """Draw each drop relative to its own WMMSE, since drops differ more than the best methods."""
+    reference = next(curve for curve in curves if curve.label == "WMMSE")
+    shares = [c._replace(rates=100 * c.rates / reference.rates[:, -1:]) for c in curves]
+    axes.axhline(100, color="0.4", linewidth=0.6)
+    for index, curve in enumerate(shares):
+        _draw(axes, curve, series_style(index) | {"markevery": [-1]})
+    axes.set(xscale="log", ylabel="Sum rate (% of WMMSE's final)")
+    axes.xaxis.set_major_formatter("{x:g}")
+    # Close in on where the methods end; a poor start would flatten that.
+    ends = [curve.rates[:, -1] for curve in shares]
+    low, high = min(end.min() for end in ends), max(end.max() for end in ends)
+    span = max(high - low, 2)
+    axes.set_ylim(max(0, low - 0.6 * span), high + 0.1 * span)

@@ -1,0 +1,150 @@
+"""Carry out a plan, one drop at a time, through the cache."""
+
+import itertools
+import math
+import platform
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from ucn_torch import Problem, dbm_to_watts, select_clusters, sum_rate
+from ucn_torch.benchmark.timing import rate_against_time
+from ucn_torch.channels.source import DropReader
+from ucn_torch.methods import build_method
+from ucn_torch.precoders.base import Precoder
+from ucn_torch.reproduce.cache import Cache, Record, digest, source_digest
+from ucn_torch.reproduce.results import Solved
+from ucn_torch.reproduce.settings import Settings, Solve
+from ucn_torch.reproduce.study_rzf import study_rzf
+from ucn_torch.reproduce.study_wmmse import study_wmmse
+from ucn_torch.runs.drops import Drops
+
+# Hashed in place of the package's version, which stays the same while a checkout changes.
+_SOLVER_CODE = ("*.py", "core/*.py", "baselines/*.py", "precoders/*.py", "reproduce/solver.py")
+
+
+def centre_channels(drop: DropReader) -> torch.Tensor:
+    """Return `[B, K, M]`; of a wideband drop, the subcarrier at the carrier."""
+    centre = drop.subcarriers // 2
+    return drop.read(centre, centre + 1)[0]
+
+
+def build_layer(solve: Solve, seed: int) -> Precoder:
+    options: dict[str, Any] = {
+        "iterations": solve.iterations,
+        "start": solve.start,
+        "checkpoint": solve.checkpoint,
+    }
+    if solve.start == "random":
+        options["seed"] = seed
+    if solve.step is not None:
+        # The layer's step is for unit power: positions shrink by the root of the limit.
+        options["step_size"] = solve.step / math.sqrt(dbm_to_watts(solve.power_dbm))
+        options["adaptive"] = False
+    given = {name: value for name, value in options.items() if value is not None}
+    return build_method(solve.method, **given).eval()
+
+
+class Solver:
+    """Solves on the drops of `sources`, which are listed by `Solve.site_distance`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        sources: Mapping[float | None, Drops],
+        cache: Cache,
+        *,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        self._settings, self._sources, self._cache = settings, sources, cache
+        self._device, self._dtype = device, dtype
+        self.solved = Solved()
+
+    @torch.no_grad()
+    def carry_out(self, needs: Mapping[Solve, int], report: Callable[[int], None]) -> Solved:
+        """Do each solve on as many drops as `needs` says, and `report` the drop after each."""
+        # Built first, so that a missing checkpoint shows before any work.
+        layers = {
+            solve: build_layer(solve, self._settings.seed).to(self._device) for solve in needs
+        }
+        for index, distance in itertools.product(range(self._settings.drops), self._sources):
+            due = {
+                solve: layer
+                for solve, layer in layers.items()
+                if solve.site_distance == distance and index < needs[solve]
+            }
+            if due:
+                self._solve_drop(self._sources[distance], index, due, report)
+        return self.solved
+
+    def _solve_drop(
+        self, drops: Drops, index: int, due: Mapping[Solve, Precoder], report: Callable[[int], None]
+    ) -> None:
+        drop = drops[index]
+        channels, weights = centre_channels(drop).to(self._device, self._dtype), drop.weights
+        content = digest(channels) if weights is None else digest(channels, weights)
+        for solve, layer in due.items():
+            key = self._key(solve, layer, content)
+            record = self._cache.load(key)
+            if record is None:
+                problem = Problem(
+                    channels,
+                    power=dbm_to_watts(solve.power_dbm),
+                    noise=dbm_to_watts(self._settings.noise_dbm),
+                    serving=select_clusters(channels, solve.cluster_size),
+                    weights=None if weights is None else weights.to(self._device),
+                )
+                record = _measure(solve, layer, problem)
+                if not record.rates[0] > 0:
+                    raise ValueError(f"drop {index} has no rate to compare: are its channels zero?")
+                self._cache.store(key, record)
+            else:
+                self.solved.reused += 1
+            self.solved.records[solve].append(record)
+            report(index)
+
+    def _key(self, solve: Solve, layer: Precoder, content: str) -> dict[str, Any]:
+        key = {
+            "solve": asdict(solve),
+            "noise_dbm": self._settings.noise_dbm,
+            "channels": content,
+            "layer": repr(layer),
+            "parameters": digest(*layer.parameters()),
+            "code": source_digest(*_SOLVER_CODE),
+            "torch": torch.__version__,
+            "device": self._device.type,
+        }
+        if solve.study_rzf or solve.study_wmmse:
+            key["study"] = source_digest("reproduce/study_*.py")
+        if solve.timed:
+            key["clock"] = source_digest("benchmark/timing.py")
+            key["machine"] = [platform.node(), str(self._device), torch.get_num_threads()]
+        return key
+
+
+def _measure(solve: Solve, layer: Precoder, problem: Problem) -> Record:
+    began = time.process_time()
+    seconds: list[float] = []
+    if solve.timed:
+        seconds, rates = rate_against_time(layer, problem)
+    else:
+        rates = _rates(solve, layer, problem)
+    return Record(rates, seconds, time.process_time() - began)
+
+
+def _rates(solve: Solve, layer: Precoder, problem: Problem) -> list[float]:
+    if solve.study_rzf is None and solve.study_wmmse is None:
+        return layer.solve(problem).history.tolist()
+    start = (
+        study_rzf(problem, *solve.study_rzf) if solve.study_rzf else build_method("rzf")(problem)
+    )
+    if solve.method == "rzf":
+        return [sum_rate(problem, start).item()]
+    if solve.study_wmmse is None:
+        return layer.solve(problem, start=start).history.tolist()
+    iterates = itertools.islice(study_wmmse(problem, start, *solve.study_wmmse), solve.iterations)
+    return [sum_rate(problem, precoder).item() for precoder in itertools.chain([start], iterates)]

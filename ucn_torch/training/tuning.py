@@ -1,0 +1,47 @@
+"""The best constant step size and damping: the yardstick for learned ones."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+_STARTS = ("auto", "local_rzf", "rzf", "mrt")
+# The finest factor on the step size, and the strides that the search takes in powers of it.
+_STEP_LATTICE = {"identity": (2 ** (1 / 8), (4, 2, 1)), "curvature": (2 ** (1 / 12), (2, 1))}
+_DAMPING_FACTOR = 2 ** (1 / 2)
+# A move must gain this share, or the search would follow a flat ridge for ever.
+_LEAST_GAIN = 5e-5
+
+
+class Constants(NamedTuple):
+    """Options of `SymplecticPrecoder(adaptive=False)`."""
+
+    step_size: float
+    damping: float
+    start: str
+
+
+def tune_constants(
+    rate: Callable[[Constants], float], *, mass: str, step_size: float, damping: float
+) -> Constants:
+    """Choose the start, then climb from these values by a compass search on a logarithmic grid."""
+    step_factor, strides = _STEP_LATTICE[mass]
+    rate = cache(rate)
+    start = max(_STARTS, key=lambda name: rate(Constants(step_size, damping, name)))
+
+    def constants(point: tuple[int, int]) -> Constants:
+        return Constants(
+            step_size * step_factor ** point[0], damping * _DAMPING_FACTOR ** point[1], start
+        )
+
+    best = (0, 0)
+    for stride in strides:
+        before = None
+        while best != before:
+            before = best
+            for move in ((stride, 0), (-stride, 0), (0, stride), (0, -stride)):
+                while True:
+                    trial = (best[0] + move[0], best[1] + move[1])
+                    if not rate(constants(trial)) > rate(constants(best)) * (1 + _LEAST_GAIN):
+                        break
+                    best = trial
+    return constants(best)
