@@ -85,6 +85,16 @@ def median_curve(curves: Sequence[Curve]) -> Curve:
     return Curve(seconds, curves[0].rates[: len(seconds)])
 
 
+def mean_curve(curves: Sequence[Curve]) -> Curve:
+    """Average over drops, point by point. A solve that stopped early stays at its last point."""
+    length = max(len(curve.rates) for curve in curves)
+
+    def mean(series: Sequence[list[float]]) -> list[float]:
+        return [statistics.fmean(s[min(i, len(s) - 1)] for s in series) for i in range(length)]
+
+    return Curve(mean([c.seconds for c in curves]), mean([c.rates for c in curves]))
+
+
 @torch.no_grad()
 def seconds_of(action: Callable[[], object], device: torch.device) -> float:
     begin = clock(device)

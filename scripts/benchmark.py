@@ -1,0 +1,10 @@
+"""Time the methods: `python scripts/benchmark.py --help`. Installed, this is `ucn-benchmark`."""
+
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # prefer this checkout
+    from ucn_torch.cli.benchmark import main
+
+    sys.exit(main())
