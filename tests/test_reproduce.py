@@ -94,7 +94,19 @@ def test_the_headline_compares_the_papers_algorithm_with_the_real_wmmse(whole):
 def test_fixed_steps_are_in_watts(whole):
     layer = papers(5, adaptive=False, step_size=0.01 / math.sqrt(10**2.4 / 1000))
     (point,) = rows(whole / "steps.csv", curve="Fixed step 0.01", iteration="5")
-    assert float(point["mean"]) == pytest.approx(rate(layer, problem(3)), rel=1e-5)
+    expected = layer.solve(problem(3)).trajectory[5].item()
+    assert float(point["mean"]) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_curve_shows_a_loss_of_rate_and_a_claim_takes_the_best_iterate(tmp_path, undrawn):
+    succeed(main, *TINY, "drops=1", "figure=steps", "noise_dbm=-130", f"output_dir={tmp_path}")
+    adaptive, fixed = (
+        np.array([float(row["mean"]) for row in rows(tmp_path / "steps.csv", curve=curve)])
+        for curve in ("Adaptive step", "Fixed step 0.04")
+    )
+    assert fixed[-1] < 0.99 * fixed.max()
+    (claim,) = rows(tmp_path / "claims.csv", paper="+3.57%")
+    assert float(claim["mean"]) == pytest.approx(100 * (adaptive.max() / fixed.max() - 1), abs=1e-3)
 
 
 def test_the_layout_lists_the_drops_clusters(whole):

@@ -18,11 +18,13 @@ class Record(NamedTuple):
 
     Attributes:
         rates: the sum rate that the method returns after 0, 1, ... iterations; if timed, from 1.
+        iterates: the rate of each iterate, which may lie below the best so far; empty if timed.
         seconds: the wall time to each of them, if the solve is timed; else empty.
         cpu_seconds: the processor time that the solve took.
     """
 
     rates: list[float]
+    iterates: list[float]
     seconds: list[float]
     cpu_seconds: float
 
@@ -52,8 +54,10 @@ class Cache:
         """Return the record of `key`, or `None` if it is absent or damaged."""
         try:
             stored = json.loads(self._path(key).read_bytes())
-            rates, seconds = ([float(x) for x in stored[name]] for name in ("rates", "seconds"))
-            return Record(rates, seconds, float(stored["cpu_seconds"])) if rates else None
+            rates, iterates, seconds = (
+                [float(x) for x in stored[name]] for name in ("rates", "iterates", "seconds")
+            )
+            return Record(rates, iterates, seconds, float(stored["cpu_seconds"])) if rates else None
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None
 

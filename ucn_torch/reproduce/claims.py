@@ -35,12 +35,14 @@ def _final_gain(results: Results, solve: Solve, reference: Solve) -> np.ndarray:
 
 
 def power(settings: Settings, results: Results) -> Iterator[Claim]:
-    def lead(other: str, start: str = "rzf") -> np.ndarray:
-        ours = settings.short("symplectic", settings.stations, start=start)
-        return _final_gain(results, ours, settings.short(other, settings.stations))
+    def lead(other: str, start: str = "rzf", level: float = POWER_DBM) -> np.ndarray:
+        ours = settings.short("symplectic", settings.stations, level, start)
+        return _final_gain(results, ours, settings.short(other, settings.stations, level))
 
     yield gain_claim("Over WMMSE, from RZF", OVER_WMMSE, lead("wmmse"))
     yield gain_claim("Over WMMSE, from a random start", RANDOM_OVER_WMMSE, lead("wmmse", "random"))
+    least = np.min([lead("wmmse", level=level) for level in settings.powers_dbm], 0)
+    yield lead_claim("Over WMMSE, from RZF, least over all powers", least)
     yield lead_claim("Over RZF", lead("rzf"))
 
 

@@ -61,7 +61,7 @@ def power(settings: Settings, results: Results) -> Chart:
 
 def convergence(settings: Settings, results: Results) -> Chart:
     curves = [
-        against_iteration(f"{level:g} dBm", results.rates(settings.long("symplectic", level)))
+        against_iteration(f"{level:g} dBm", results.iterates(settings.long("symplectic", level)))
         for level in (POWER_DBM, MIDDLE_POWER_DBM, LOW_POWER_DBM)
     ]
     return Chart("iteration", curves)
@@ -71,7 +71,7 @@ def steps(settings: Settings, results: Results) -> Chart:
     curves = [
         against_iteration(
             "Adaptive step" if step is None else f"Fixed step {step:g}",
-            results.rates(settings.long("symplectic", step=step)),
+            results.iterates(settings.long("symplectic", step=step)),
         )
         for step in (None, *FIXED_STEPS)
     ]
@@ -83,7 +83,7 @@ def gradient(start: str) -> Callable[[Settings, Results], Chart]:
         curves = [
             against_iteration(
                 label,
-                results.rates(settings.long(method, level, start))[:, : COMPARED_ITERATIONS + 1],
+                results.iterates(settings.long(method, level, start))[:, : COMPARED_ITERATIONS + 1],
                 f"{level:g} dBm",
             )
             for level in (LOW_POWER_DBM, POWER_DBM)

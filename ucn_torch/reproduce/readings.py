@@ -92,7 +92,7 @@ def all_readings(settings: Settings) -> list[Reading]:
 
 def readings(settings: Settings, results: Results) -> Chart:
     def rates(solve: Solve) -> np.ndarray:
-        return results.rates(solve, settings.reading_drops)
+        return results.iterates(solve, settings.reading_drops)
 
     wmmse = settings.short("wmmse", settings.stations)
     curves = [

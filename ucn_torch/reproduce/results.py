@@ -11,7 +11,10 @@ from ucn_torch.reproduce.settings import Solve
 
 class Results(Protocol):
     def rates(self, solve: Solve, drops: int | None = None) -> np.ndarray:
-        """Return the rates `[drop, iteration]` on the first `drops` drops, or on all."""
+        """Return the achieved rates `[drop, iteration]` on the first `drops` drops, or on all."""
+
+    def iterates(self, solve: Solve, drops: int | None = None) -> np.ndarray:
+        """Return the same of the iterates themselves, which shows where a method loses rate."""
 
     def seconds(self, solve: Solve) -> np.ndarray:
         """Return the wall times `[drop, iteration]` of a timed solve."""
@@ -35,6 +38,9 @@ class Plan:
         self.needs[solve] = max(drops, self.needs.get(solve, 0))
         return np.tile(np.arange(1.0, (solve.iterations or 0) + 2), (drops, 1))
 
+    def iterates(self, solve: Solve, drops: int | None = None) -> np.ndarray:
+        return self.rates(solve, drops)
+
     def seconds(self, solve: Solve) -> np.ndarray:
         return self.rates(solve)
 
@@ -48,6 +54,9 @@ class Solved:
 
     def rates(self, solve: Solve, drops: int | None = None) -> np.ndarray:
         return np.array([record.rates for record in self.records[solve][:drops]])
+
+    def iterates(self, solve: Solve, drops: int | None = None) -> np.ndarray:
+        return np.array([record.iterates for record in self.records[solve][:drops]])
 
     def seconds(self, solve: Solve) -> np.ndarray:
         return np.array([record.seconds for record in self.records[solve]])

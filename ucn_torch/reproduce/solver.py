@@ -128,23 +128,24 @@ class Solver:
 
 def _measure(solve: Solve, layer: Precoder, problem: Problem) -> Record:
     began = time.process_time()
-    seconds: list[float] = []
     if solve.timed:
         seconds, rates = rate_against_time(layer, problem)
-    else:
-        rates = _rates(solve, layer, problem)
-    return Record(rates, seconds, time.process_time() - began)
+        return Record(rates, [], seconds, time.process_time() - began)
+    iterates = _iterates(solve, layer, problem)
+    # A layer returns its best iterate. A study's WMMSE is taken as printed: it returns its last.
+    rates = iterates if solve.study_wmmse else list(itertools.accumulate(iterates, max))
+    return Record(rates, iterates, [], time.process_time() - began)
 
 
-def _rates(solve: Solve, layer: Precoder, problem: Problem) -> list[float]:
+def _iterates(solve: Solve, layer: Precoder, problem: Problem) -> list[float]:
     if solve.study_rzf is None and solve.study_wmmse is None:
-        return layer.solve(problem).history.tolist()
+        return layer.solve(problem).trajectory.nan_to_num(0.0).tolist()
     start = (
         study_rzf(problem, *solve.study_rzf) if solve.study_rzf else build_method("rzf")(problem)
     )
     if solve.method == "rzf":
         return [sum_rate(problem, start).item()]
     if solve.study_wmmse is None:
-        return layer.solve(problem, start=start).history.tolist()
+        return layer.solve(problem, start=start).trajectory.nan_to_num(0.0).tolist()
     iterates = itertools.islice(study_wmmse(problem, start, *solve.study_wmmse), solve.iterations)
     return [sum_rate(problem, precoder).item() for precoder in itertools.chain([start], iterates)]
