@@ -81,6 +81,13 @@ def test_rzf_on_a_bss_own_users_is_the_textbook_one(problem):
         assert not precoder[b, ~mask].any()
 
 
+def test_blurred_rzf_moves_a_hundredth_of_the_power_and_stays_feasible(problem):
+    exact, blurred = (study_rzf(problem, "joint", scaling) for scaling in ("user", "blurred"))
+    np.testing.assert_allclose(blurred.abs().square().sum((1, 2)), 2.0)
+    np.testing.assert_allclose((blurred - exact).abs().square().sum((1, 2)), 0.02, rtol=0.15)
+    assert not blurred[~problem.serving].any()
+
+
 def test_converged_is_the_first_iteration_within_a_percent_of_the_end():
     rates = np.array([[50, 98.9, 99.1, 100], [100, 100, 100, 100], [10, 20, 30, 40]])
     assert converged_at(rates).tolist() == [2, 0, 3]

@@ -1,10 +1,11 @@
 """The paper's figures: each curve is the mean over the drops, in a band from least to most."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ucn_torch.plots.style import COLOURS, COLUMN_WIDTH, PAGE_WIDTH, saved_figure, series_style
 from ucn_torch.reproduce.figures import Chart, Curve
@@ -15,6 +16,7 @@ _X_LABELS = {
     "seconds": "Wall time (s)",
 }
 _MARKERS_PER_CURVE = 8
+_LEGEND_COLUMNS = {"convergence": 3, "time": 1, "readings": 1}
 _LEGEND_LINE_HEIGHT = 0.16  # inches
 
 
@@ -24,9 +26,8 @@ def plot_chart(name: str, chart: Chart, stem: Path) -> None:
         panels.setdefault(curve.panel, []).append(curve)
     first = next(iter(panels.values()))
     is_timed, is_wide = name == "time", len(panels) > 1
-    # These legends are too large to stand among the curves.
-    columns = {"time": 3 if is_wide else 1, "power": 2, "clusters": 2, "readings": 1}.get(name)
-    height = 2.6 + (_LEGEND_LINE_HEIGHT * len(first) / columns if columns else 0)
+    columns = 3 if is_wide else _LEGEND_COLUMNS.get(name, 2)
+    height = 2.6 + _LEGEND_LINE_HEIGHT * math.ceil(len(first) / columns)
     with saved_figure(stem, size=(PAGE_WIDTH if is_wide else COLUMN_WIDTH, height)) as figure:
         row = figure.subplots(1, len(panels), squeeze=False)[0]
         for axes, (title, curves) in zip(row, panels.items(), strict=True):
@@ -40,17 +41,15 @@ def plot_chart(name: str, chart: Chart, stem: Path) -> None:
         handles, labels = row[0].get_legend_handles_labels()
         if name == "clusters":
             handles, labels = handles[::2] + handles[1::2], labels[::2] + labels[1::2]
-        if columns:
-            figure.legend(
-                handles,
-                labels,
-                loc="outside lower center",
-                ncols=columns,
-                frameon=False,
-                columnspacing=1,
-            )
-        else:
-            row[0].legend(loc="lower right")
+        # Below the axes, since no place among the curves is free on all channels.
+        figure.legend(
+            handles,
+            labels,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            columnspacing=1,
+        )
 
 
 def _draw(axes: Axes, curve: Curve, style: dict[str, Any]) -> None:
@@ -87,7 +86,9 @@ def _draw_timed(axes: Axes, curves: list[Curve]) -> None:
     for index, curve in enumerate(shares):
         _draw(axes, curve, series_style(index) | {"markevery": [-1]})
     axes.set(xscale="log", ylabel="Sum rate (% of WMMSE's final)")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     # Close in on where the methods end; a poor start would flatten that.
     ends = [curve.rates[:, -1] for curve in shares]
     low, high = min(end.min() for end in ends), max(end.max() for end in ends)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ucn_torch.reproduce.figures import timed, timed_symplectic
+from ucn_torch.reproduce.figures import GRADIENT_METHODS, timed, timed_symplectic
 from ucn_torch.reproduce.readings import Reading
 from ucn_torch.reproduce.results import Results, gain
 from ucn_torch.reproduce.settings import (
@@ -26,12 +26,22 @@ from ucn_torch.reproduce.verdicts import (
 
 # In percent: over WMMSE from RZF and from a random start, and from one cluster size to the next.
 OVER_WMMSE, RANDOM_OVER_WMMSE, OVER_CELLULAR, OVER_CLUSTERED = 29.3, 13.2, 86.6, 28.9
+EARLY_OVER_NAGD, FINAL_OVER_NAGD = 6.86, 3.97
 # A line search costs about the same in every iteration, so a few tell its cost.
 _COSTED_ITERATIONS = 10
 
 
 def _final_gain(results: Results, solve: Solve, reference: Solve) -> np.ndarray:
     return gain(results.rates(solve)[:, -1], results.rates(reference)[:, -1])
+
+
+def _low_power_claim(settings: Settings, results: Results, start: str) -> Claim:
+    ours, *others = (
+        results.rates(settings.long(name, LOW_POWER_DBM, start))[:, COMPARED_ITERATIONS]
+        for name in GRADIENT_METHODS
+    )
+    statement = f"Over both at 16 dBm, iteration {COMPARED_ITERATIONS}"
+    return lead_claim(statement, gain(ours, np.max(others, 0)))
 
 
 def power(settings: Settings, results: Results) -> Iterator[Claim]:
@@ -69,11 +79,12 @@ def steps(settings: Settings, results: Results) -> Iterator[Claim]:
 
 def gradient_rzf(settings: Settings, results: Results) -> Iterator[Claim]:
     ours, nagd, gd = (results.rates(settings.long(name)) for name in ("symplectic", "nagd", "gd"))
-    yield gain_claim("Over NAGD at iteration 20", 6.86, gain(ours[:, 20], nagd[:, 20]))
+    yield gain_claim("Over NAGD at iteration 20", EARLY_OVER_NAGD, gain(ours[:, 20], nagd[:, 20]))
     yield gain_claim("Over GD at iteration 20", 20.12, gain(ours[:, 20], gd[:, 20]))
-    yield gain_claim("Over NAGD, final", 3.97, gain(ours[:, -1], nagd[:, -1]))
+    yield gain_claim("Over NAGD, final", FINAL_OVER_NAGD, gain(ours[:, -1], nagd[:, -1]))
     count = converged_at(gd)
     yield bound_claim("Iterations for GD to converge", "over 60", count, count > 60, "{:.0f}")
+    yield _low_power_claim(settings, results, "rzf")
 
 
 def gradient_random(settings: Settings, results: Results) -> Iterator[Claim]:
@@ -86,6 +97,7 @@ def gradient_random(settings: Settings, results: Results) -> Iterator[Claim]:
     yield gain_claim("Random against RZF start, final", -15.1, gain(ours[:, -1], from_rzf[:, -1]))
     yield gain_claim("Over NAGD, final", 9.01, gain(ours[:, -1], nagd[:, -1]))
     yield gain_claim(f"Over GD at iteration {at}", 44.41, gain(ours[:, at], gd[:, at]))
+    yield _low_power_claim(settings, results, "random")
 
 
 def clusters(settings: Settings, results: Results) -> Iterator[Claim]:
@@ -126,7 +138,7 @@ def time(settings: Settings, results: Results) -> Iterator[Claim]:
 
 
 def readings(settings: Settings, results: Results) -> Iterator[Claim]:
-    """The comparisons with WMMSE again, taking the paper's `lambda_k` at its word."""
+    """Comparisons again: taking the paper's `lambda_k` at its word, and blurring RZF's nulls."""
     size, full = settings.cluster_size, settings.stations
     weak = Reading(wmmse=("in_turn", "user")).apply(settings.short("wmmse", full))
 
@@ -136,3 +148,10 @@ def readings(settings: Settings, results: Results) -> Iterator[Claim]:
     yield gain_claim("Study only: over WMMSE with a multiplier per user", OVER_WMMSE, lead(full))
     yield gain_claim("The same, from a random start", RANDOM_OVER_WMMSE, lead(full, "random"))
     yield lead_claim(f"The same, cluster size {size} over it at {full}", lead(size))
+    ours, nagd = (
+        results.rates(settings.long(name, study_rzf=("joint", "blurred")))
+        for name in ("symplectic", "nagd")
+    )
+    statement = "Study only: over NAGD at iteration 20, both from blurred RZF"
+    yield gain_claim(statement, EARLY_OVER_NAGD, gain(ours[:, 20], nagd[:, 20]))
+    yield gain_claim("The same, final", FINAL_OVER_NAGD, gain(ours[:, -1], nagd[:, -1]))

@@ -14,7 +14,10 @@ INVERSES = {
 SCALINGS = {
     "user": "equal power per user",
     "bs": "scaled per BS only",
+    "blurred": "equal power per user, 1% of it random",
 }
+
+_BLUR_AMPLITUDE = 0.1
 
 
 def unit_channels(problem: Problem) -> Tensor:
@@ -26,10 +29,17 @@ def study_rzf(problem: Problem, inverse: str, scaling: str) -> Tensor:
     """Return the precoder `[B, K, M]` for a key of `INVERSES` and one of `SCALINGS`."""
     channels = unit_channels(problem).to(torch.complex128)
     beams = _directions(channels, problem.serving, inverse) * problem.serving[..., None]
-    if scaling == "user":
+    if scaling != "bs":
         beams = scale(beams, inverse_sqrt(energy(beams).sum(0, keepdim=True)))
-    factor = inverse_sqrt(energy(beams).sum(1)) * problem.power.sqrt()
-    return scale(beams, factor).to(problem.channels.dtype)
+    if scaling == "blurred":
+        generator = torch.Generator().manual_seed(0)
+        blur = torch.randn(beams.shape, dtype=beams.dtype, generator=generator).to(beams.device)
+        beams = _at_limit(beams) + _BLUR_AMPLITUDE * _at_limit(blur * problem.serving[..., None])
+    return scale(_at_limit(beams), problem.power.sqrt()).to(problem.channels.dtype)
+
+
+def _at_limit(beams: Tensor) -> Tensor:
+    return scale(beams, inverse_sqrt(energy(beams).sum(1)))
 
 
 def _directions(channels: Tensor, serving: Tensor, inverse: str) -> Tensor:
