@@ -118,7 +118,7 @@ def test_each_reading_changes_what_it_should_and_no_more(whole):
     chosen, *others = rows(whole / "study.csv")
     for row in others:
         changed = {key for key in row if row[key] != chosen[key]} - {"reading"}
-        if row["reading"].startswith("WMMSE"):
+        if row["reading"].startswith("WMMSE") and "RZF" not in row["reading"]:
             assert changed == {"wmmse"}
         else:
             assert {"rzf", "wmmse", "symplectic", "clustered"} <= changed

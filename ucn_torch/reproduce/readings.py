@@ -86,6 +86,8 @@ def all_readings(settings: Settings) -> list[Reading]:
         Reading(),
         *(Reading(wmmse=wmmse) for wmmse in _WMMSE_READINGS),
         *(Reading(rzf=rzf) for rzf in _RZF_READINGS),
+        # From the chosen RZF, this WMMSE ends below its start, which the paper would have noticed.
+        Reading(wmmse=("in_turn", "user"), rzf=("joint", "bs")),
         *(Reading(site_distance=distance) for distance in settings.site_distances),
     ]
 
