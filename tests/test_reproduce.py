@@ -109,6 +109,13 @@ def test_a_curve_shows_a_loss_of_rate_and_a_claim_takes_the_best_iterate(tmp_pat
     assert float(claim["mean"]) == pytest.approx(100 * (adaptive.max() / fixed.max() - 1), abs=1e-3)
 
 
+def test_no_cluster_size_is_judged_against_itself(tmp_path, undrawn):
+    options = "drops=1", "figure=clusters", "cluster_size=all"
+    succeed(main, *TINY, *options, f"output_dir={tmp_path}")
+    table = (tmp_path / "claims.md").read_text()
+    assert "size 4 over 1" in table and "size 4 over 4" not in table
+
+
 def test_the_layout_lists_the_drops_clusters(whole):
     clusters = [row["serving_bs"].split() for row in rows(whole / "layout.csv", kind="user")]
     assert clusters == [[str(b) for b in np.flatnonzero(mask)] for mask in problem(3).serving.T]

@@ -106,10 +106,10 @@ def clusters(settings: Settings, results: Results) -> Iterator[Claim]:
         return _final_gain(results, ours, settings.short(other, other_size, level))
 
     size, full, top = settings.cluster_size, settings.stations, settings.powers_dbm[-1]
-    yield gain_claim(f"Cluster size {size} over 1", OVER_CELLULAR, lead(size, "symplectic", 1))
-    yield gain_claim(
-        f"Cluster size {full} over {size}", OVER_CLUSTERED, lead(full, "symplectic", size)
-    )
+    for larger, smaller, stated in ((size, 1, OVER_CELLULAR), (full, size, OVER_CLUSTERED)):
+        if larger > smaller:
+            statement = f"Cluster size {larger} over {smaller}"
+            yield gain_claim(statement, stated, lead(larger, "symplectic", smaller))
     yield lead_claim(
         f"Cluster size {size} over WMMSE at {full}, {top:g} dBm", lead(size, "wmmse", full, top)
     )
