@@ -13,7 +13,7 @@ FIELDS = ("channels", "power", "noise", "serving", "weights")
 
 _ITERATIVE = {
     "identity": ("SymplecticPrecoder", {}),
-    "paper": ("SymplecticPrecoder", {"full_power": True, "start": "rzf"}),
+    "paper": ("SymplecticPrecoder", {"full_power": True}),
     "curvature": ("SymplecticPrecoder", {"mass": "curvature"}),
     "wmmse": ("WMMSEPrecoder", {}),
     "gd": ("GDPrecoder", {}),

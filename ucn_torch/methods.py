@@ -19,7 +19,7 @@ def _unrolled(*, checkpoint: str = "uma-curvature-10", starts: int = 1, seed: in
 
 
 _BUILDERS: dict[str, Callable[..., Precoder]] = {
-    "symplectic": partial(SymplecticPrecoder, full_power=True, start="rzf"),
+    "symplectic": partial(SymplecticPrecoder, full_power=True),
     "symplectic_curvature": partial(SymplecticPrecoder, mass="curvature"),
     "unrolled": _unrolled,
     "wmmse": WMMSEPrecoder,

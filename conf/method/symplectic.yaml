@@ -2,7 +2,7 @@
 name: symplectic
 iterations: 50
 tolerance: null # stop once the rate changes by less than this share
-start: rzf # rzf, local_rzf, mrt, random, or auto: the method's own choice
+start: auto # rzf, local_rzf, mrt, random, or auto: rzf, but local_rzf at cluster size 1
 starts: 1 # more adds random starts, and keeps the best
 seed: ${seed} # of the random starts
 full_power: true

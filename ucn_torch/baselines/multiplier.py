@@ -24,7 +24,8 @@ def minimise_within_limit(
     value it mostly needs one Cholesky factor, a tenth of the cost of an eigendecomposition.
     """
     eps = torch.finfo(guess.dtype).eps
-    floor = eps * curvature.detach().diagonal(dim1=1, dim2=2).real.mean(1) + TINY
+    # With less, rounding errors would move the precoder along directions that nobody hears.
+    floor = max(eps, 1e-10) * curvature.detach().diagonal(dim1=1, dim2=2).real.mean(1) + TINY
     multiplier = guess
     for _ in range(_MOST_TRIES):
         factor = regularised_cholesky(curvature.clone(), (multiplier + floor)[:, None])

@@ -2,12 +2,9 @@
 
 from torch import Tensor
 
-from ucn_torch._checks import has_values
-from ucn_torch._tensors import select
 from ucn_torch.core.network import Network
-from ucn_torch.core.starts import Shaping, joint_rzf, local_rzf
+from ucn_torch.core.starts import Shaping, rzf_for_clusters
 
-_CELLULAR_BELOW = 1.5
 _CELLULAR_SHAPING = Shaping(regulariser=0.3, protection=1.0, power=1.0)
 
 
@@ -18,19 +15,8 @@ def wmmse_start(network: Network) -> Tensor:
     """
     profile = network.profile()
     tilt = ((profile.level - 7) / 4).clamp(0, 0.8) * (profile.cluster < profile.stations)
-    return _by_cluster_size(network, Shaping(power=-tilt[:, None]))
+    return rzf_for_clusters(network, Shaping(power=-tilt[:, None]), _CELLULAR_SHAPING)
 
 
 def gradient_start(network: Network) -> Tensor:
-    return _by_cluster_size(network, Shaping(power=0.5))
-
-
-def _by_cluster_size(network: Network, joint_shaping: Shaping) -> Tensor:
-    """Local RZF where most users have one BS, and joint RZF elsewhere."""
-    cellular = network.profile().cluster < _CELLULAR_BELOW
-    if has_values(cellular) and cellular.all():
-        return local_rzf(network, _CELLULAR_SHAPING)
-    joint = joint_rzf(network, joint_shaping)
-    if has_values(cellular) and not cellular.any():
-        return joint
-    return select(cellular, local_rzf(network, _CELLULAR_SHAPING), joint)
+    return rzf_for_clusters(network, Shaping(power=0.5), _CELLULAR_SHAPING)

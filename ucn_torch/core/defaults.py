@@ -25,9 +25,15 @@ def identity_dynamics(network: Network, start: Tensor) -> Dynamics:
     profile = network.profile()
     prices = network.prices(network.point((start,)))
     stiffness = (prices.interference * profile.snr).amax(1)
-    frequency = profile.multiplier.sqrt()
     fastest = torch.maximum(profile.multiplier, stiffness / 8000).sqrt()
-    return Dynamics(0.048 / fastest, 1.7 * (frequency * fastest).sqrt())
+    return Dynamics(0.048 / fastest, 1.7 * (profile.multiplier.sqrt() * fastest).sqrt())
+
+
+def opening_step(network: Network, step_size: Tensor) -> Tensor:
+    """Return the controller's `h_0`: bolder than a fixed step, unless RZF has nulls to lose."""
+    profile = network.profile()
+    intact = torch.where(profile.cellular, 1.0, profile.cluster / profile.stations)
+    return step_size * (2.8 - 2.4 * intact)
 
 
 def target_error(network: Network, step_size: Tensor) -> Tensor:

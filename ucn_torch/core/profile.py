@@ -46,6 +46,11 @@ class Profile(NamedTuple):
         load = users / (stations * links.beams.shape[3])
         return Profile(snr, level, stations, users, cluster, load, multiplier.clamp_min(TINY))
 
+    @property
+    def cellular(self) -> Tensor:
+        """Whether most users have one BS."""
+        return self.cluster < 1.5
+
     def features(self) -> Tensor:
         """Return `[N, FEATURES]`: 1, then inputs for learned values, 0 near the paper's scenario.
 

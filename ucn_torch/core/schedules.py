@@ -11,7 +11,10 @@ from ucn_torch.core.rattle import Motion, Pace
 
 # A rate that falls by less than this share has only met rounding.
 _NOISE = 1e-5
-TIGHT, LOOSE = 0.85, 1.05
+# Factors on the controller's r after an unstable step, and after any other.
+_TIGHTEN, _LOOSEN = 0.85, 1.05
+# A step can only be unstable if h^2 times the curvature along it exceeds this.
+_STIFF = 0.5
 RAMP = [1.0, 0.0, 2.0]
 
 
@@ -40,7 +43,7 @@ class Controller:
         damping: gamma, `[N]`.
         target: r, `[N]`.
         gain: theta.
-        guarded: lower r while the rate falls, which is how too long a step shows.
+        guarded: lower r while steps are unstable.
     """
 
     def __init__(
@@ -59,9 +62,11 @@ class Controller:
         error = safe_sqrt(energy(mismatch, 2))
         target = clock.target
         if self._guarded:
-            fell = rate < (1 - _NOISE) * clock.rate
-            looser = torch.minimum(LOOSE * target, self._target)
-            target = torch.where(fell, TIGHT * torch.minimum(target, error), looser)
+            # Coasting uphill lowers the rate too, but there the gradient changes slowly.
+            jolt = last.step_size**4 * energy(gradient - clock.gradient, 2)
+            fell = (rate < (1 - _NOISE) * clock.rate) & (jolt > _STIFF**2 * energy(move, 2))
+            looser = torch.minimum(_LOOSEN * target, self._target)
+            target = torch.where(fell, _TIGHTEN * torch.minimum(target, error), looser)
             target = torch.maximum(target, 1e-6 * self._target)
         # The bounds only matter where nothing moves, and delta is 0.
         ratio = target / torch.maximum(error, 1e-4 * target)

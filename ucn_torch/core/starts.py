@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ucn_torch._tensors import energy, inverse_sqrt, scale
+from ucn_torch._checks import has_values
+from ucn_torch._tensors import energy, inverse_sqrt, scale, select
 from ucn_torch.core.links import Links
 from ucn_torch.core.network import Network, joined
 from ucn_torch.core.products import (
@@ -62,6 +63,17 @@ def local_rzf(network: Network, shaping: Shaping | None = None) -> Tensor:
         cholesky = regularised_cholesky(antenna_gram(group.beams[:, 0], protection), regulariser)
         directions.append(unwhiten(whiten(own, cholesky), cholesky))
     return _share_power(links, joined(tuple(directions)), power)
+
+
+def rzf_for_clusters(network: Network, joint: Shaping, local: Shaping) -> Tensor:
+    """Local RZF where most users have one BS: cutting joint RZF to one BS loses its nulls."""
+    cellular = network.profile().cellular
+    if has_values(cellular) and cellular.all():
+        return local_rzf(network, local)
+    position = joint_rzf(network, joint)
+    if has_values(cellular) and not cellular.any():
+        return position
+    return select(cellular, local_rzf(network, local), position)
 
 
 def random_start(network: Network, seed: int, draw: Tensor | None = None) -> Tensor:

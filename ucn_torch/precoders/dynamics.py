@@ -66,9 +66,11 @@ class RattlePrecoder(IterativePrecoder):
         return self._run(network, start, callback, own_start, stepper)
 
     def _own_start(self, network: Network) -> Tensor:
+        shaping = self._shaping(network.profile())
+        if self.mass == "identity":
+            return starts.rzf_for_clusters(network, shaping, shaping)
         # Per-link blocks undo a joint start's cancellations between BSs only slowly.
-        rzf = starts.joint_rzf if self.mass == "identity" else starts.local_rzf
-        return rzf(network, self._shaping(network.profile()))
+        return starts.local_rzf(network, shaping)
 
     def _mass(self, network: Network, joint: bool) -> Mass:
         if self.mass == "identity":
