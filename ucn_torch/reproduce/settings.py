@@ -18,7 +18,7 @@ class Solve:
     Attributes:
         method: a name of `build_method`.
         iterations: `None` leaves the method its own count.
-        start: `rzf` or `random`; `None` leaves the method its own start.
+        start: `rzf`, `local_rzf` or `random`; `None` leaves the method its own start.
         step: a fixed step in the paper's units, with powers in watts.
         study_rzf: the inverse and scaling of a study-only RZF, as the result or the start.
         study_wmmse: the order and multiplier of a study-only WMMSE.
@@ -64,7 +64,7 @@ class Settings:
         """Return a solve of the comparisons with WMMSE."""
         if method == "rzf":
             return Solve(method, power_dbm, size)
-        return Solve(method, power_dbm, size, self.iterations, start)
+        return Solve(method, power_dbm, size, self.iterations, _start_for(size, start))
 
     def long(
         self, method: str, power_dbm: float = POWER_DBM, start: str = "rzf", **options: Any
@@ -74,4 +74,10 @@ class Settings:
         is_claimed = method != "gd" and power_dbm == POWER_DBM
         is_claimed |= method == "symplectic" and start == "rzf"
         iterations = self.long_iterations if is_claimed else COMPARED_ITERATIONS
-        return Solve(method, power_dbm, self.cluster_size, iterations, start, **options)
+        size = self.cluster_size
+        return Solve(method, power_dbm, size, iterations, _start_for(size, start), **options)
+
+
+def _start_for(size: int, start: str) -> str:
+    """Cut to one BS per user, joint RZF loses its nulls; a cellular network would use local RZF."""
+    return "local_rzf" if size == 1 and start == "rzf" else start
