@@ -34,7 +34,7 @@ def test_training_raises_the_rate_on_the_test_drops(tmp_path, mass):
     ranges = {"power_dbm": 36, "cluster_size": 1, "user_share": 1}
     options = [f"data.{key}={value}" for key, value in ranges.items()]
     options += ["data.batch_size=8", "data.train_drops=32", "data.test_drops=6"]
-    train(tmp_path, f"model.mass={mass}", "training.steps=12", *options)
+    train(tmp_path, f"model.mass={mass}", "training.steps=12", "training.smoothing=auto", *options)
     generator = Rayleigh(base_stations=2, users=4, antennas=3)
     drops = SplitDrops(generator, train=1, validation=1, test=6)
     made = Problems(drops, Ranges(**ranges, noise_dbm=-104), seed=0)
@@ -117,9 +117,10 @@ def poison(monkeypatch, calls):
     )
 
 
-def test_a_non_finite_gradient_is_skipped_and_counted(tmp_path, monkeypatch):
-    poison(monkeypatch, {1, 4, 5})  # half of the first step, and all of the third
-    outcome = train(tmp_path, "data.accumulate=2")
+@pytest.mark.parametrize(("smoothing", "calls"), [(0, {1, 4, 5}), (0.1, {2, 9, 10})])
+def test_a_non_finite_gradient_is_skipped_and_counted(tmp_path, monkeypatch, smoothing, calls):
+    poison(monkeypatch, calls)  # half of the first step, and all of the third
+    outcome = train(tmp_path, "data.accumulate=2", f"training.smoothing={smoothing}")
     assert "3 non-finite gradient(s) were skipped" in outcome.err
     assert summary(tmp_path)["skipped_gradients"] == 3
     checkpoint = last_checkpoint(tmp_path)
@@ -133,6 +134,7 @@ def test_a_non_finite_gradient_is_skipped_and_counted(tmp_path, monkeypatch):
     [
         ("training.steps=0", "training.steps must be at least 1"),
         ("+training.stpes=3", "unknown option 'training.stpes'"),
+        ("training.smoothing=some", "training.smoothing must be"),
         ("model.mass=heavy", "mass must be one of"),
         ("model.checkpoint=uma-curvature-5", "model.layers=2, but uma-curvature-5 has layers=5"),
         ("data.power_dbm=[30,20]", "data.power_dbm must run from low to high"),

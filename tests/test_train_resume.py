@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from cli_support import call, refusal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from train_support import TINY, assert_same_run, last_checkpoint, summary, train
 
+from ucn_torch import UnrolledPrecoder
 from ucn_torch.cli.train import main
 from ucn_torch.training.module import UnrolledTraining
 
@@ -63,6 +65,22 @@ def test_a_signal_exits_non_zero_and_loses_nothing(
     assert_same_run(tmp_path, unbroken)
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     assert [point.step for point in events.Scalars("train/sum_rate")] == [1, 2, 3, 4, 5, 6, 7]
+
+
+def test_a_smoothed_run_that_is_stopped_between_its_two_solves_loses_nothing(tmp_path, monkeypatch):
+    train(tmp_path / "unbroken", "training.smoothing=0.1")
+    solve, calls = UnrolledPrecoder.solve, count()
+
+    def stopping(layer, problem):
+        if next(calls) == 5:  # two validate, two make the first step
+            signal.raise_signal(signal.SIGTERM)
+        return solve(layer, problem)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(UnrolledPrecoder, "solve", stopping)
+        assert call(main, *TINY, "training.smoothing=0.1", f"output_dir={tmp_path}").code == 143
+    assert "after step 1 of 7" in train(tmp_path, "training.smoothing=0.1", "resume=true").out
+    assert_same_run(tmp_path, tmp_path / "unbroken")
 
 
 def test_a_kill_between_any_two_writes_loses_nothing(unbroken, tmp_path, monkeypatch):

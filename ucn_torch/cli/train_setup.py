@@ -22,6 +22,7 @@ from ucn_torch.training.ranges import Ranges
 from ucn_torch.training.recipe import Recipe
 
 _LAYER_OPTIONS = ("layers", "mass", "full_power")
+_SMOOTHING = {"identity": 0.15, "curvature": 0.0}
 _RANGES = ("power_dbm", "cluster_size", "user_share", "noise_dbm")
 
 
@@ -49,8 +50,11 @@ def build_data(config: DictConfig) -> ProblemData:
 
 def build_module(config: DictConfig, data: ProblemData) -> UnrolledTraining:
     layer = _build_layer(plain(config.model))
-    recipe = Recipe(**plain(config.training))
-    return UnrolledTraining(layer, recipe, _settings(config, layer, data))
+    options = plain(config.training)
+    if options["smoothing"] == "auto":
+        options["smoothing"] = _SMOOTHING[layer.mass]
+    settings = _settings(config, layer, data) | {"training": options}
+    return UnrolledTraining(layer, Recipe(**options), settings)
 
 
 def describe_run(module: UnrolledTraining, data: ProblemData) -> str:
@@ -89,7 +93,7 @@ def _build_layer(options: dict[str, Any]) -> UnrolledPrecoder:
 def _settings(config: DictConfig, layer: UnrolledPrecoder, data: ProblemData) -> dict[str, Any]:
     """Return all that decides the weights, and so must be the same to resume."""
     options = plain(config)
-    settings = {key: options[key] for key in ("channels", "model", "data", "training", "seed")}
+    settings = {key: options[key] for key in ("channels", "model", "data", "seed")}
     settings["ranks"] = config.devices * config.nodes
     settings["model"] |= {key: getattr(layer, key) for key in _LAYER_OPTIONS}
     del settings["model"]["recompute"], settings["data"]["dataset_dir"], settings["data"]["workers"]

@@ -10,12 +10,15 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from ucn_torch import SymplecticPrecoder, UnrolledPrecoder, WMMSEPrecoder
+from ucn_torch.channels.drop import random_stream
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.checkpoints import RECORD_KEY, describe_layer
+from ucn_torch.training.gradients import exact_gradient, smoothed_gradient
 from ucn_torch.training.problems import Batch
 from ucn_torch.training.progress import Progress, Rates
 from ucn_torch.training.recipe import Recipe
 
+_SMOOTHING_STREAM = 3  # the problems take the streams below it
 _NORM_MEMORY = 0.9
 _ADAM_BETAS = (0.9, 0.99)
 
@@ -26,7 +29,7 @@ class UnrolledTraining(LightningModule):
     Args:
         layer: what to train.
         recipe: how.
-        settings: plain values that describe the run, kept in its checkpoints.
+        settings: plain values that describe the run, such as its `seed`, kept in its checkpoints.
 
     Attributes:
         step_figures: the last step's mean rate, gradient norm and so on.
@@ -78,8 +81,8 @@ class UnrolledTraining(LightningModule):
         parameters = parameters_to_vector(self.layer.parameters())
         direction = torch.zeros_like(parameters)
         usable, rate, log_norms = 0, 0.0, []
-        for batch in batches:
-            gradient, batch_rate = self._gradient(batch)
+        for number, batch in enumerate(batches):
+            gradient, batch_rate = self._gradient(batch, number)
             norm = gradient.norm().item()
             if not math.isfinite(norm):
                 continue
@@ -137,13 +140,13 @@ class UnrolledTraining(LightningModule):
         self.progress = Progress(**checkpoint[RECORD_KEY]["progress"])
         (self._optimizer_state,) = checkpoint["optimizer_states"]
 
-    def _gradient(self, batch: Batch) -> tuple[Tensor, float]:
-        solution = self.layer.solve(batch.problem())
-        gradients = torch.autograd.grad(
-            self.recipe.loss(solution), list(self.layer.parameters()), materialize_grads=True
-        )
-        gradient = torch.cat([part.flatten() for part in gradients]).double()
-        return gradient, solution.history[..., -1].mean().item()
+    def _gradient(self, batch: Batch, number: int) -> tuple[Tensor, float]:
+        arguments, width = (self.layer, batch.problem(), self.recipe.loss), self.recipe.smoothing
+        if not width:
+            return exact_gradient(*arguments)
+        place = (self.progress.step, self.global_rank, number)
+        random = random_stream(self.settings["seed"], _SMOOTHING_STREAM, *place)
+        return smoothed_gradient(*arguments, width=width, random=random)
 
     def _tally(
         self, usable: float, skipped: float, rate: float, log_norm: float, norms: float

@@ -18,6 +18,7 @@ class Recipe:
 
     steps: int
     learning_rate: float
+    smoothing: float
     clip: float
     early_layer_weight: float
     validate_every: int
@@ -27,6 +28,7 @@ class Recipe:
         for name in ("steps", "validate_every", "wmmse_iterations"):
             check_int(f"training.{name}", getattr(self, name), 1)
         check_number("training.learning_rate", self.learning_rate, above=0, maximum=1e3)
+        check_number("training.smoothing", self.smoothing, minimum=0, maximum=1)
         check_number("training.clip", self.clip, minimum=1e-6, maximum=1e6)
         check_number("training.early_layer_weight", self.early_layer_weight, minimum=0, maximum=1)
 
@@ -36,8 +38,7 @@ class Recipe:
         return self.learning_rate * warm_up * (1 + math.cos(math.pi * step / self.steps)) / 2
 
     def loss(self, solution: Solution) -> Tensor:
-        """Minus the rate, as a share of each problem's own, so that all powers count alike."""
-        best = solution.history[..., -1:].detach()
-        shares = solution.trajectory[..., 1:] / best.clamp_min(torch.finfo(best.dtype).tiny)
-        weight = self.early_layer_weight
-        return -((1 - weight) * shares[..., -1] + weight * shares.mean(-1)).mean()
+        """Minus the logarithm of the rate, so that a gain of 1% counts alike at every power."""
+        rates, weight = solution.trajectory[..., 1:], self.early_layer_weight
+        rate = (1 - weight) * rates[..., -1] + weight * rates.mean(-1)
+        return -rate.clamp_min(torch.finfo(rate.dtype).tiny).log().mean()

@@ -1,0 +1,62 @@
+"""The loss's gradient on one batch: exact, or that of the loss smoothed over nearby weights."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from ucn_torch import Problem, UnrolledPrecoder
+from ucn_torch.core.network import Network
+from ucn_torch.precoders.base import Solution
+
+Loss = Callable[[Solution], Tensor]
+
+
+def exact_gradient(layer: UnrolledPrecoder, problem: Problem, loss: Loss) -> tuple[Tensor, float]:
+    """Return the gradient as one vector, by backpropagation, and the mean sum rate."""
+    solution = layer.solve(problem)
+    parts = torch.autograd.grad(loss(solution), list(layer.parameters()), materialize_grads=True)
+    return torch.cat([part.flatten() for part in parts]).double(), _mean_rate(solution)
+
+
+@torch.no_grad()
+def smoothed_gradient(
+    layer: UnrolledPrecoder,
+    problem: Problem,
+    loss: Loss,
+    *,
+    width: float,
+    random: np.random.Generator,
+) -> tuple[Tensor, float]:
+    """Estimate the gradient of the mean loss under Gaussian noise on the weights, by two solves.
+
+    With the identity mass, the best steps are so long that the strongest users' streams oscillate
+    chaotically. The rate hardly notices, but its exact gradient is then nearly all noise.
+    """
+    weights = parameters_to_vector(layer.parameters())
+    # Weights act through a problem's features, so noise across those would only add variance.
+    features = Network.of(problem).profile().features().double().cpu()
+    noise = torch.from_numpy(random.standard_normal(len(weights))).view(-1, features.shape[1])
+    noise = (noise @ torch.linalg.pinv(features) @ features).flatten().to(weights.device)
+    try:
+        ahead, behind = (
+            _set_weights(layer, weights + sign * width * noise).solve(problem) for sign in (1, -1)
+        )
+    finally:
+        _set_weights(layer, weights)
+    slope = (loss(ahead).double() - loss(behind).double()) / (2 * width)
+    return slope * noise, (_mean_rate(ahead) + _mean_rate(behind)) / 2
+
+
+def _set_weights(layer: UnrolledPrecoder, weights: Tensor) -> UnrolledPrecoder:
+    parameters = list(layer.parameters())
+    parts = weights.split([parameter.numel() for parameter in parameters])
+    for parameter, part in zip(parameters, parts, strict=True):
+        parameter.copy_(part.view_as(parameter))
+    return layer
+
+
+def _mean_rate(solution: Solution) -> float:
+    return solution.history[..., -1].mean().item()
