@@ -109,7 +109,7 @@ def test_the_first_iterations_do_not_depend_on_the_count(name, device):
 
 @pytest.mark.parametrize(("name", "cluster"), [*((name, 2) for name in METHODS), ("curvature", 3)])
 def test_the_fast_products_of_large_networks_agree_with_the_plain_ones(name, cluster, device):
-    # From 4,096 coefficients a BS, a CPU takes one product per BS, and in single precision oneDNN.
+    # From 4,096 coefficients a BS, a CPU takes one product per BS.
     size = (3, 72, 64)
     problem = random_problem(*size, cluster=cluster, snr_db=-5, device=device)
     layer = build(name, 2, device)

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ucn_torch._tensors import energy, inner, safe_divide, scale, select
 from ucn_torch.baselines.line_search import armijo_search, choose, first_step
-from ucn_torch.core.network import Network, Point, joined
+from ucn_torch.core.links import joined
+from ucn_torch.core.network import Network, Point
 
 _AT_LIMIT = 1 - 1e-5
 # Momentum amplifies the error of a long step, so after the first few it may only grow slowly.

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ucn_torch._checks import has_values
 from ucn_torch._tensors import energy, inner, scale, select
-from ucn_torch.core.network import Network, Point, joined
+from ucn_torch.core.links import joined
+from ucn_torch.core.network import Network, Point
 from ucn_torch.core.profile import TINY
 
 _SUFFICIENT_SHARE = 1e-4

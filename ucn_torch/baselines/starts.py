@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
+from ucn_torch._tensors import add_scaled
 from ucn_torch.core.network import Network
-from ucn_torch.core.starts import Shaping, rzf_for_clusters
+from ucn_torch.core.starts import Shaping, mrt, rzf_for_clusters
 
 _CELLULAR_SHAPING = Shaping(regulariser=0.3, protection=1.0, power=1.0)
 
@@ -19,4 +20,8 @@ def wmmse_start(network: Network) -> Tensor:
 
 
 def gradient_start(network: Network) -> Tensor:
-    return rzf_for_clusters(network, Shaping(power=0.5), _CELLULAR_SHAPING)
+    """Blur joint RZF a little: at the bottom of its nulls, a line search takes tiny steps."""
+    profile, links = network.profile(), network.links
+    blur = (0.055 - 0.035 * profile.cluster / profile.stations) * ~profile.cellular
+    rzf = rzf_for_clusters(network, Shaping(power=0.5), _CELLULAR_SHAPING)
+    return links.within_limits(add_scaled(rzf, mrt(network), blur), full_power=True)

@@ -25,7 +25,7 @@ class WMMSE:
     def __init__(self, network: Network) -> None:
         self._network, links = network, network.links
         self._stations = links.by_station()
-        self._slots = links.split(links.users[..., None, None].expand(-1, -1, 2, 1))
+        self._slots = links.split(links.users[..., None])
 
     def begin(self, position: Tensor) -> WMMSEState:
         network, links = self._network, self._network.links
@@ -44,8 +44,8 @@ class WMMSE:
         for station, slots, old, guess in zip(
             self._stations, self._slots, point.position, state.multipliers, strict=True
         ):
-            priced = station.of_users(heard) * price[:, None, None]
-            priced.scatter_add_(3, slots, station.of_users(pull)[..., None])
+            priced = station.of_users(heard) * price[:, None]
+            priced.scatter_add_(2, slots, station.of_users(pull)[..., None])
             curvature = antenna_gram(station.beams[:, 0], price)
             new, multiplier = minimise_within_limit(curvature, station.combine(priced), old, guess)
             new = station.within_limits(new, full_power=False)

@@ -9,8 +9,7 @@ from ucn_torch.core.masses import Curvature
 from ucn_torch.core.network import Network
 from ucn_torch.core.starts import Shaping
 
-CURVATURE_START = Shaping(regulariser=0.3, protection=1.0, power=1.0)
-T = dict(ch=1.14, cg=0.14, jh=1.4, jg=5.0, lam=1.0, floor=0.1, f0=0.3, dec=0.5, own=0.7)
+CURVATURE_START = Shaping(regulariser=1.0, protection=-0.3, power=0.9)
 
 
 class Dynamics(NamedTuple):
@@ -45,10 +44,12 @@ def target_error(network: Network, step_size: Tensor) -> Tensor:
 
 def curvature_dynamics(network: Network, joint: bool) -> Dynamics:
     """The mass makes a kick of 1 a Newton step, so these need no scaling."""
-    step_size, damping = (T["jh"], T["jg"]) if joint else (T["ch"], T["cg"])
+    step_size, damping = (1.4, 5.0) if joint else (1.14, 0.24)
     like = network.weights[:, 0]
     return Dynamics(torch.full_like(like, step_size), torch.full_like(like, damping))
 
 
 def curvature_constants(index: int) -> Curvature:
-    return Curvature(T["lam"], T["floor"], T["f0"] * T["dec"] ** index, T["own"])
+    return Curvature(
+        multiplier=0.87, floor=0.22, caution=1.1 * 0.7**index, own=0.4, hope=0.6**index
+    )

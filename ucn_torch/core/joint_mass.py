@@ -4,18 +4,15 @@ import torch
 from torch import Tensor
 
 from ucn_torch._tensors import as_pairs, from_pairs, scale
-from ucn_torch.core.network import Network, Slope
-from ucn_torch.core.products import (
-    from_planar,
-    hermitian_inverse,
-    product,
-    real_product,
-    user_gram,
-)
+from ucn_torch.core.network import Network, Slope, own_amplitudes
+from ucn_torch.core.products import hermitian_inverse, user_gram
 from ucn_torch.core.profile import TINY, Profile
+from ucn_torch.core.rattle import Divide
 
-ROUNDS = [4, 3, 2]
-EXPO = 0.7
+# Rounds of the search for the multipliers: in the first step, the second, and later ones.
+_ROUNDS = (4, 3, 2)
+# A round multiplies each multiplier by its BS's power, to this exponent.
+_RESPONSE = 0.7
 
 
 def cooperates_fully(network: Network) -> Tensor:
@@ -42,9 +39,7 @@ class JointMass:
         grams = [user_gram(beams) for beams in network.beams.unbind(1)]
         self._grams = as_pairs(torch.stack(grams, 1)).flatten(2)
 
-    def divide(
-        self, group: int, slope: Slope, heard: Tensor, memory: Tensor | None, index: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def inverse(self, slope: Slope, memory: Tensor | None, index: int) -> tuple[Divide, Tensor]:
         network, position = self._network, slope.point.position[0]
         links = network.links
         total = slope.prices.interference.sum(1, keepdim=True)
@@ -52,21 +47,20 @@ class JointMass:
         multipliers = memory
         if multipliers is None:
             multipliers = (total / self._profile.stations[:, None]).expand_as(network.amplitude)
-        rounds = ROUNDS[min(index, len(ROUNDS) - 1)]
+        rounds = _ROUNDS[min(index, len(_ROUNDS) - 1)]
         for _ in range(rounds):
             used = torch.maximum(multipliers, lowest)
             mixing = self._mixing(slope, used)
-            overlap = as_pairs(product(mixing.mH, mixing)).flatten(1)
+            overlap = as_pairs(mixing.mH @ mixing).flatten(1)
             power = (self._grams @ overlap[..., None])[..., 0] / used / used
-            multipliers = used * power.clamp(1e-2, 1e2) ** EXPO
-        coefficients = links.of_users(torch.stack([mixing.real, mixing.imag], -2))
-        target = scale(links.combine(coefficients), links.spread(used.reciprocal()))
-        return position - target, position, multipliers
+            multipliers = used * power.clamp(1e-2, 1e2) ** _RESPONSE
+        target = scale(links.combine_streams(mixing), links.spread(used.reciprocal()))
+        return lambda group, heard: (position - target, position), multipliers
 
     def _mixing(self, slope: Slope, multipliers: Tensor) -> Tensor:
         """Return Y by the Woodbury and Sherman-Morrison identities."""
         prices, users = slope.prices, slope.point.signal.shape[1]
-        gram = real_product(multipliers.reciprocal()[:, None], self._grams)
+        gram = multipliers.reciprocal()[:, None] @ self._grams
         gram = from_pairs(gram.view(-1, users, 2 * users))
         cost = prices.interference.clamp_min(1e-12)
         inverse = hermitian_inverse(gram.clone(), cost.reciprocal())
@@ -76,6 +70,6 @@ class JointMass:
             diagonal < 0.5 * cost, 1 - diagonal / cost, (as_pairs(inverse) * as_pairs(gram)).sum(2)
         )
         own = torch.minimum(cost, prices.signal)
-        amplitude = from_planar(slope.point.heard.diagonal(dim1=1, dim2=3))
+        amplitude = own_amplitudes(slope.point.heard)
         gain = (prices.signal + own) / (diagonal + own * reach.clamp_min(0))
         return inverse * (gain * amplitude)[..., None]

@@ -1,18 +1,13 @@
 """The serving links of a group of BSs, packed so that no work is spent on the other links."""
 
-import itertools
-
 import torch
 from torch import Tensor
 
 from ucn_torch._checks import has_values
-from ucn_torch._tensors import as_pairs, inner, inverse_sqrt, scale
-from ucn_torch.core.products import join_parts, real_product, with_quadrature
+from ucn_torch._tensors import inner, inverse_sqrt, scale
 
 # From this many coefficients a BS, a product per BS beats one padded product on a CPU.
 _SEPARATE_FROM = 4096
-# Few distinct widths keep the number of kernels that oneDNN compiles small.
-_WIDTH_STEP = 4
 
 
 class Links:
@@ -32,10 +27,13 @@ class Links:
         self.beams, self.users, self.active, self.widths = beams, users, active, widths
         device = beams.device
         self._rows = (users + user_count * torch.arange(batch, device=device)[:, None]).flatten()
-        self._separate = stations > 1 and _prefers_separate_products(beams)
-        self._pairs = as_pairs(beams)
+        self._separate = stations == 1 or _prefers_separate_products(beams)
+        self._padded = not (has_values(active) and active.all())
         self._own_beams: Tensor | None = None
-        self._pairs_by_station = self._pairs.unbind(1) if self._separate else ()
+        self._parts: list[tuple[Tensor, Tensor]] = []
+        if self._separate:
+            rows = (part.flatten() for part in self.split(self._rows.view(users.shape)))
+            self._parts = list(zip(rows, beams.unbind(1), strict=True))
         self._stations = torch.cat(
             [torch.full((width,), index, device=device) for index, width in enumerate(widths)]
         )
@@ -47,10 +45,7 @@ class Links:
         widths = [users] * stations
         if has_values(serving):
             counts = serving.sum(-1).amax(0).clamp_min(1).tolist()
-            if _prefers_separate_products(beams):
-                widths = [min(users, count + -count % _WIDTH_STEP) for count in counts]
-            else:
-                widths = [max(counts)] * stations
+            widths = counts if _prefers_separate_products(beams) else [max(counts)] * stations
         served, order = serving.to(torch.uint8).sort(dim=-1, descending=True, stable=True)
 
         def pack(values: Tensor) -> Tensor:
@@ -64,7 +59,7 @@ class Links:
         return [Links(*part[:3], [part[3]]) for part in zip(*parts, strict=True)]
 
     def split(self, values: Tensor) -> tuple[Tensor, ...]:
-        return values.split(self.widths, 1)
+        return (values,) if len(self.widths) == 1 else values.split_with_sizes(self.widths, 1)
 
     def total(self, values: Tensor) -> Tensor:
         """Sum `[N, L]` over each BS's links, giving `[N, G]`."""
@@ -79,6 +74,8 @@ class Links:
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         """Return Re<a, b> for each BS, `[N, G]`."""
+        if len(self.widths) == 1:
+            return (torch.view_as_real(a) * torch.view_as_real(b)).flatten(1).sum(1, keepdim=True)
         return self.total(inner(a, b))
 
     def within_limits(self, position: Tensor, full_power: bool) -> Tensor:
@@ -105,7 +102,7 @@ class Links:
     def pack(self, dense: Tensor) -> Tensor:
         """Turn `[N, G, K, M]` into a link vector."""
         packed = dense.flatten(0, 2).index_select(0, self.dense_rows())
-        return scale(packed.unflatten(0, self.users.shape), self.active)
+        return self._without_spares(packed.unflatten(0, self.users.shape))
 
     def unpack(self, packed: Tensor) -> Tensor:
         """Turn a link vector into `[N, G, K, M]`, zero off the serving links."""
@@ -119,36 +116,47 @@ class Links:
         return ((first + self._stations) * users + self.users).flatten()
 
     def hear(self, position: Tensor, onto: Tensor | None = None) -> Tensor:
-        """Return stream t as user k hears it, planar `[N, t, 2, k]`; or add it to `onto`."""
+        """Return stream t as user k hears it, `[N, t, k]`; or add it to `onto`."""
         batch, stations, users, _ = self.beams.shape
-        heard = self._pairs.new_zeros(batch, users, 2, users) if onto is None else onto
-        streams = heard.view(batch * users, 2 * users)
-        left = with_quadrature(position)
-        if not self._separate:
-            part = real_product(left.unflatten(1, (stations, -1)), self._pairs.mT)
-            streams.index_add_(0, self._rows, part.reshape(-1, 2 * users))
-            return heard
-        rows = self.split(self._rows.view(self.users.shape))
-        for index, factor, pairs in zip(rows, self._halves(left), self._pairs_by_station, strict=True):
-            part = real_product(factor, pairs.mT)
-            streams.index_add_(0, index.flatten(), part.reshape(-1, 2 * users))
+        heard = self.beams.new_zeros(batch, users, users) if onto is None else onto
+        streams = heard.view(-1, users)
+        if self._separate:
+            for (rows, beams), part in zip(self._parts, self.split(position), strict=True):
+                streams.index_add_(0, rows, torch.bmm(part, beams.mH).view(-1, users))
+        else:
+            parts = position.unflatten(1, (stations, -1)) @ self.beams.mH
+            streams.index_add_(0, self._rows, parts.reshape(-1, users))
         return heard
 
     def combine(self, coefficients: Tensor) -> Tensor:
-        """Return each link's sum of its BS's beams times planar `[N, L, 2, K]`: `hear`'s adjoint."""
-        left = coefficients.flatten(1, 2)
+        """Return each link's sum of its BS's beams times `[N, L, K]`."""
         if self._separate:
-            parts = itertools.starmap(
-                real_product, zip(self._halves(left), self._pairs_by_station, strict=True)
-            )
-            result = torch.cat(list(parts), 1)
+            pairs = zip(self.split(coefficients), self._parts, strict=True)
+            result = joined(tuple(torch.bmm(part, beams) for part, (_, beams) in pairs))
         else:
-            result = real_product(left.unflatten(1, (len(self.widths), -1)), self._pairs)
-            result = result.flatten(1, 2)
-        return scale(join_parts(result), self.active)
+            result = (coefficients.unflatten(1, (len(self.widths), -1)) @ self.beams).flatten(1, 2)
+        return self._without_spares(result)
 
-    def _halves(self, values: Tensor) -> tuple[Tensor, ...]:
-        return values.split([2 * width for width in self.widths], 1)
+    def combine_streams(self, coefficients: Tensor) -> Tensor:
+        """`combine` with each link's row of `[N, t, k]`: the adjoint of `hear`."""
+        if not self._separate:
+            return self.combine(self.of_users(coefficients))
+        batch, users = coefficients.shape[:2]
+        streams = coefficients.reshape(-1, users)
+        # Taking a BS's rows just before its product keeps them in the cache.
+        parts = (
+            torch.bmm(streams.index_select(0, rows).view(batch, -1, users), beams)
+            for rows, beams in self._parts
+        )
+        return self._without_spares(joined(tuple(parts)))
+
+    def _without_spares(self, vector: Tensor) -> Tensor:
+        return scale(vector, self.active) if self._padded else vector
+
+
+def joined(parts: tuple[Tensor, ...]) -> Tensor:
+    """Join the link vectors of several groups of BSs."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def _prefers_separate_products(beams: Tensor) -> bool:

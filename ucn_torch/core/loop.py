@@ -9,7 +9,8 @@ from torch.utils.checkpoint import checkpoint
 
 from ucn_torch._checks import has_values
 from ucn_torch._tensors import select
-from ucn_torch.core.network import Network, Point, joined
+from ucn_torch.core.links import joined
+from ucn_torch.core.network import Network, Point
 from ucn_torch.core.stopping import StoppingRule
 
 Callback = Callable[[int], None]

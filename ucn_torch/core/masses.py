@@ -6,17 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._tensors import energy, scale
+from ucn_torch._tensors import energy
+from ucn_torch.core.links import joined
 from ucn_torch.core.network import Network, Slope
 from ucn_torch.core.products import antenna_gram, regularised_cholesky, unwhiten, whiten
 from ucn_torch.core.profile import TINY
+from ucn_torch.core.rattle import Divide
 
-REFRESH = {0, 1, 2, 4, 7}
+# Where a price has outgrown the factorised one by more, the full gradient would overshoot.
+_PRICE_GROWTH = 1.4
+# A user is expected to reach an SINR of its SNR over the first number, up to the second.
+_SNR_PER_SINR, _HIGHEST_HOPE = 500, 15
 
 
 def refreshes(index: int) -> bool:
     """The curvature changes fast in the first steps, and slowly after them."""
-    return index in REFRESH or (index > 7 and index % 4 == 3)
+    return index in (0, 1, 3) or (index > 3 and index % 4 == 2)
 
 
 class IdentityMass:
@@ -25,10 +30,8 @@ class IdentityMass:
     def __init__(self, network: Network) -> None:
         self.groups = [network.links]
 
-    def divide(
-        self, group: int, slope: Slope, heard: Tensor, memory: None, index: int
-    ) -> tuple[Tensor, Tensor, None]:
-        return slope.gradient(), slope.point.position[0], None
+    def inverse(self, slope: Slope, memory: None, index: int) -> tuple[Divide, None]:
+        return lambda group, heard: (slope.gradient(), slope.point.position[0]), None
 
 
 class Curvature(NamedTuple):
@@ -40,36 +43,33 @@ class Curvature(NamedTuple):
         caution: the share of a typical multiplier that is added too. Far from the optimum,
             interference hides how much power is worth, and the other two are too small.
         own: a factor on the curvature along a user's own channel.
+        hope: a factor on the least SINR at which a strong user is priced. Priced by a poor
+            start, it would be flooded with interference and switched off for good.
     """
 
     multiplier: Tensor | float
     floor: Tensor | float
     caution: Tensor | float
     own: Tensor | float
+    hope: Tensor | float
 
 
-class _Block(NamedTuple):
-    """The part of one BS's mass that its links share, over its multiplier to stay in range.
+class _Factors(NamedTuple):
+    """The part of the mass that a BS's links share, over its multiplier to stay in range.
 
     Attributes:
-        factor: its Cholesky factor, `[N, M, M]`.
-        own: each link's whitened beam, `[N, 1, L, M]`.
-        own_conjugate: the same, conjugated.
-        own_energy: its squared norm, `[N, L]`.
-        own_price: the interference price that the factor holds for each link's user, `[N, L]`.
-        per_multiplier: `[N, 1]`.
+        cholesky: each BS's factor, `[N, M, M]`.
+        own: the whitened beams of each BS's links, `[N, 1, L, M]`.
+        own_energy: their squared norms, as one `[N, L]`.
+        per_multiplier: `[N, B]`.
+        price: the interference prices that were factorised, `[N, K]`.
     """
 
-    factor: Tensor
-    own: Tensor
-    own_conjugate: Tensor
+    cholesky: tuple[Tensor, ...]
+    own: tuple[Tensor, ...]
     own_energy: Tensor
-    own_price: Tensor
     per_multiplier: Tensor
     price: Tensor
-
-
-RHO = 1.3
 
 
 class CurvatureMass:
@@ -82,63 +82,68 @@ class CurvatureMass:
     in_turn = True
 
     def __init__(self, network: Network, constants: Callable[[int], Curvature]) -> None:
-        links = network.links
+        self._network, self._constants, links = network, constants, network.links
         self.groups = links.by_station()
-        self._own_beams = links.split(links.own_beams())
-        self._weights = links.split(links.of_users(network.weights))
-        self._slots = links.split(links.users[..., None, None].expand(-1, -1, 2, 1))
-        self._gains = energy(network.beams).unbind(1)
-        self._profile, self._constants = network.profile(), constants
+        self._weights = links.split(links.of_users(-network.weights)[..., None])
+        self._slots = links.split(links.users[..., None])
+        self._gains = energy(network.beams)
         self._rounding = 64 * torch.finfo(network.weights.dtype).eps
 
-    def divide(
-        self, group: int, slope: Slope, heard: Tensor, memory: _Block | None, index: int
-    ) -> tuple[Tensor, Tensor, _Block]:
-        links, slots, constants = self.groups[group], self._slots[group], self._constants(index)
-        # The signal's price follows each BS's move. If it lagged, a cluster would overshoot.
-        streams = links.of_users(heard)
-        amplitude = streams.gather(3, slots)
-        received = (amplitude * amplitude).sum((2, 3)) + links.of_users(slope.point.interference)
-        signal_price = self._weights[group] / received
-        price = slope.prices.interference
-        if memory is not None and not refreshes(index):
-            price = torch.minimum(price, RHO * memory.price)
-        priced = streams * price[:, None, None]
-        priced.scatter_(3, slots, amplitude * -signal_price[..., None, None])
-        gradient = links.combine(priced)
+    def inverse(self, slope: Slope, memory: _Factors | None, index: int) -> tuple[Divide, _Factors]:
+        links, prices, constants = self._network.links, slope.prices, self._constants(index)
+        factors = (
+            self._factorise(slope, constants) if memory is None or refreshes(index) else memory
+        )
+        price = torch.minimum(prices.interference, _PRICE_GROWTH * factors.price)
+        price = price[:, None].to(links.beams.dtype)
+        excess = links.of_users(torch.relu(factors.price - constants.own * prices.signal))
+        excess = excess * links.spread(factors.per_multiplier)
+        correction = excess / (1 - excess * factors.own_energy).clamp_min(self._rounding)
+        corrections = links.split(correction[..., None].to(price.dtype))
+        interference = links.split(links.of_users(slope.point.interference)[..., None])
+        per_multiplier = factors.per_multiplier[..., None, None].to(price.dtype).unbind(1)
 
-        block = memory
-        if block is None or refreshes(index):
-            block = self._factorise(group, slope, gradient, constants)
-        excess = torch.relu(block.own_price - constants.own * signal_price) * block.per_multiplier
-        correction = excess / (1 - excess * block.own_energy).clamp_min(self._rounding)
-        rows = torch.cat([scale(gradient, block.per_multiplier), slope.point.position[group]], 1)
-        white = whiten(rows, block.factor).unflatten(1, (2, -1))
-        overlap = (white * block.own_conjugate).sum(3) * correction[:, None]
-        white = torch.addcmul(white, overlap[..., None], block.own)
-        uphill, normal = unwhiten(white.flatten(1, 2), block.factor).chunk(2, 1)
-        return uphill, normal, block
+        def divide(group: int, heard: Tensor) -> tuple[Tensor, Tensor]:
+            station, slots, own = self.groups[group], self._slots[group], factors.own[group]
+            streams = station.of_users(heard)
+            amplitude = streams.gather(2, slots)
+            # The signal's price follows each BS's move. If it lagged, a cluster would overshoot.
+            received = torch.view_as_real(amplitude).square().sum(3) + interference[group]
+            pull = amplitude * (self._weights[group] / received)
+            gradient = station.combine((streams * price).scatter_(2, slots, pull))
+            rows = torch.cat([gradient * per_multiplier[group], slope.point.position[group]], 1)
+            white = whiten(rows, factors.cholesky[group]).unflatten(1, (2, -1))
+            overlap = (white * own.conj()).sum(3, keepdim=True) * corrections[group][:, None]
+            white = torch.addcmul(white, overlap, own).flatten(1, 2)
+            uphill, normal = unwhiten(white, factors.cholesky[group]).chunk(2, 1)
+            return uphill, normal
 
-    def _factorise(
-        self, group: int, slope: Slope, gradient: Tensor, constants: Curvature
-    ) -> _Block:
-        links, price, profile = self.groups[group], slope.prices.interference, self._profile
+        return divide, factors
+
+    def _factorise(self, slope: Slope, constants: Curvature) -> _Factors:
+        network, price = self._network, slope.prices.interference
+        links, profile = network.links, network.profile()
+        radial = links.inner(joined(slope.point.position), slope.gradient())
         multiplier = (
-            constants.multiplier * torch.relu(-links.inner(slope.point.position[group], gradient))
+            constants.multiplier * torch.relu(-radial)
             # At a KKT point the multipliers sum to the sum of the interference prices.
             + constants.floor * price.sum(1, keepdim=True) / profile.stations[:, None]
             + (constants.caution + 1e-6) * profile.multiplier[:, None]
-            + 1e-7 * (price * self._gains[group]).sum(1, keepdim=True)
+            + 1e-7 * (price[:, None] * self._gains).sum(2)
         )
         per_multiplier = multiplier.clamp_min(TINY).reciprocal()
-        factor = regularised_cholesky(antenna_gram(links.beams[:, 0], price * per_multiplier), 1.0)
-        own = whiten(self._own_beams[group], factor)
-        return _Block(
-            factor,
-            own[:, None],
-            own.conj_physical()[:, None],
-            energy(own),
-            links.of_users(price),
+        hope = constants.hope * (profile.snr / _SNR_PER_SINR).clamp_max(_HIGHEST_HOPE)
+        price = torch.maximum(price, slope.prices.signal * hope)
+        weights = (price[:, None] * per_multiplier[..., None]).unbind(1)
+        cholesky = tuple(
+            regularised_cholesky(antenna_gram(beams, weight), 1.0)
+            for beams, weight in zip(network.beams.unbind(1), weights, strict=True)
+        )
+        own = tuple(map(whiten, links.split(links.own_beams()), cholesky))
+        return _Factors(
+            cholesky,
+            tuple(part[:, None] for part in own),
+            energy(joined(own)),
             per_multiplier,
             price,
         )

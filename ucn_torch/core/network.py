@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch._tensors import as_pairs, from_pairs, inverse_sqrt, safe_sqrt, scale
-from ucn_torch.core.links import Links
+from ucn_torch.core.links import Links, joined
 from ucn_torch.core.profile import Profile
 from ucn_torch.problem import Problem
 
@@ -16,7 +16,7 @@ class Point(NamedTuple):
 
     Attributes:
         position: the precoder, one link vector for each group of BSs.
-        heard: stream t as user k hears it (the paper's A), planar `[N, t, 2, k]`.
+        heard: stream t as user k hears it (the paper's A), `[N, t, k]`.
         signal: `a_k`, `[N, K]`.
         interference: `r_k`, noise included, `[N, K]`.
         rate: the weighted sum rate in nats, `[N]`.
@@ -94,12 +94,12 @@ class Network:
         """Evaluate a precoder; `heard` saves the product where it is known."""
         if heard is None:
             heard = self.links.hear(joined(position))
-        real, imaginary = heard.unbind(2)
-        gains = torch.addcmul(real * real, imaginary, imaginary)
-        signal = gains.diagonal(dim1=1, dim2=2).clone()
+        gains = as_pairs(heard).square()
+        own = gains.unflatten(2, (-1, 2)).diagonal(dim1=1, dim2=2)
+        signal = own.sum(1)
         # Subtracting the signal from the total would cancel at high SINR.
-        gains.diagonal(dim1=1, dim2=2).zero_()
-        interference = 1 + gains.sum(1)
+        own.zero_()
+        interference = 1 + torch.add(*gains.sum(1).unflatten(1, (-1, 2)).unbind(2))
         rate = (self.weights * torch.log1p(signal / interference)).sum(1)
         return Point(position, heard, signal, interference, rate)
 
@@ -129,17 +129,12 @@ class Slope:
     def gradient(self) -> Tensor:
         if self._gradient is None:
             links, heard, prices = self._network.links, self.point.heard, self.prices
-            priced = heard * prices.interference[:, None, None]
-            own_amplitudes(priced).copy_(own_amplitudes(heard) * -prices.signal[..., None])
-            self._gradient = links.combine(links.of_users(priced))
+            priced = heard * prices.interference[:, None]
+            own_amplitudes(priced).copy_(own_amplitudes(heard) * -prices.signal)
+            self._gradient = links.combine_streams(priced)
         return self._gradient
 
 
 def own_amplitudes(heard: Tensor) -> Tensor:
-    """Return each stream as its own user hears it, planar `[N, K, 2]`."""
-    return heard.diagonal(dim1=1, dim2=3).mT
-
-
-def joined(position: tuple[Tensor, ...]) -> Tensor:
-    """Join the groups' link vectors into the network's."""
-    return position[0] if len(position) == 1 else torch.cat(position, 1)
+    """Return each stream as its own user hears it, `[N, K]`."""
+    return heard.diagonal(dim1=1, dim2=2)

@@ -9,7 +9,7 @@ from ucn_torch._tensors import energy
 from ucn_torch.core.links import Links
 
 TINY = 1e-15
-FEATURES = 5
+FEATURES = 6
 
 
 class Profile(NamedTuple):
@@ -60,4 +60,5 @@ class Profile(NamedTuple):
         cluster = (self.cluster / 3).log().clamp_max(2) / 2
         load = (self.load / 0.11).log().clamp(-1.5, 0.5) / 2
         alone = (2 - self.cluster).clamp_min(0)
-        return torch.stack([torch.ones_like(level), level, cluster, load, alone], 1)
+        together = ((self.cluster - 1) / (self.stations - 1).clamp_min(1)).square()
+        return torch.stack([torch.ones_like(level), level, cluster, load, alone, together], 1)

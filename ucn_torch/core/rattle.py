@@ -1,5 +1,6 @@
 """The dissipative RATTLE step: the paper's Algorithm 1, for any mass and any schedule."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -7,13 +8,17 @@ from torch import Tensor
 
 from ucn_torch._tensors import add_scaled, energy, per_instance
 from ucn_torch.core.constraint import land
-from ucn_torch.core.links import Links
-from ucn_torch.core.network import Network, Point, Slope, joined
+from ucn_torch.core.links import Links, joined
+from ucn_torch.core.network import Network, Point, Slope
 
 # Updating what users hear BS by BS gathers rounding errors, so it is recomputed this often.
 _REHEAR_EVERY = 12
 _FAINT = 1e-12
-_BRISK = 0.3
+# A stream that moves by this share of its length in a step keeps half its momentum.
+_BRISK = 0.5
+
+# From a group's number and what users hear now, to `M^-1` times its gradient and its normal.
+Divide = Callable[[int, Tensor], tuple[Tensor, Tensor]]
 
 
 class Pace(NamedTuple):
@@ -51,7 +56,7 @@ class Motion(NamedTuple):
         heard_move: what that move changed in `point.heard`; only for BSs that move in turn.
         pace: the last step's; None at rest.
         clock: what the schedule remembers.
-        masses: what the mass remembers, for each group.
+        memory: what the mass remembers.
     """
 
     point: Point
@@ -59,7 +64,7 @@ class Motion(NamedTuple):
     heard_move: Tensor | None
     pace: Pace | None
     clock: Any
-    masses: tuple[Any, ...]
+    memory: Any
 
 
 class Schedule(Protocol):
@@ -73,10 +78,8 @@ class Mass(Protocol):
     groups: list[Links]
     in_turn: bool
 
-    def divide(
-        self, group: int, slope: Slope, heard: Tensor, memory: Any, index: int
-    ) -> tuple[Tensor, Tensor, Any]:
-        """Return `M^-1` times the gradient and times the constraint's normal, and the memory."""
+    def inverse(self, slope: Slope, memory: Any, index: int) -> tuple[Divide, Any]:
+        """Return the division by M in step `index`, and the next `memory`."""
 
 
 class Rattle:
@@ -96,7 +99,7 @@ class Rattle:
         point = self.network.point(parts, self.network.links.hear(position))
         rest = tuple(torch.zeros_like(part) for part in parts)
         heard_move = torch.zeros_like(point.heard) if self.mass.in_turn else None
-        return Motion(point, rest, heard_move, None, None, (None,) * len(parts))
+        return Motion(point, rest, heard_move, None, None, None)
 
     def step(self, state: Motion, index: int) -> Motion:
         point, mass = state.point, self.mass
@@ -108,20 +111,20 @@ class Rattle:
             slope = Slope(self.network, self._coast_ahead(state, state.heard_move, pace.inertia))
             coasted = slope.point.position
         heard = slope.point.heard.clone() if mass.in_turn else point.heard
-        positions, masses = [], []
+        divide, memory = mass.inverse(slope, state.memory, index)
+        positions = []
         for group, links in enumerate(mass.groups):
-            uphill, normal, memory = mass.divide(group, slope, heard, state.masses[group], index)
+            uphill, normal = divide(group, heard)
             free = add_scaled(coasted[group], uphill, pace.kick, -1)  # lines 7, 3, 4: kick, drift
             landed = land(links, point.position[group], free, normal, self.full_power)  # lines 6, 2
             positions.append(landed)
-            masses.append(memory)
             if mass.in_turn:
                 heard = links.hear(landed - coasted[group], onto=heard)
         moves = tuple(map(torch.sub, positions, point.position))
         heard_move = heard - point.heard if mass.in_turn else None
         known = heard if mass.in_turn and (index + 1) % _REHEAR_EVERY else None
         point = self.network.point(tuple(positions), known)
-        return Motion(point, moves, heard_move, pace, clock, tuple(masses))
+        return Motion(point, moves, heard_move, pace, clock, memory)
 
     def _coast_ahead(self, state: Motion, heard_move: Tensor, inertia: Tensor) -> Point:
         """Return where the momentum alone leads: a BS expects those after it to get there."""

@@ -15,7 +15,6 @@ _NOISE = 1e-5
 _TIGHTEN, _LOOSEN = 0.85, 1.05
 # A step can only be unstable if h^2 times the curvature along it exceeds this.
 _STIFF = 0.5
-RAMP = [1.0, 0.0, 2.0]
 
 
 class Given:
@@ -77,23 +76,21 @@ class Controller:
 
 class _RestartClock(NamedTuple):
     rate: Tensor
-    age: Tensor
     caution: Tensor
 
 
 class Restarting:
-    """For the curvature mass: build momentum up, and drop it and slow down when the rate falls."""
+    """For the curvature mass: drop the momentum and slow down when the rate falls."""
 
     def __init__(self, step_size: Tensor, damping: Tensor) -> None:
         self._steady = Pace.after(Pace.after(None, step_size, damping), step_size, damping)
 
     def advance(self, motion: Motion, slope: Slope, index: int) -> tuple[Pace, _RestartClock]:
         rate, steady = motion.point.rate, self._steady
-        age, caution = torch.zeros_like(rate), torch.ones_like(rate)
+        inertia, caution = torch.zeros_like(rate), torch.ones_like(rate)
         if motion.clock is not None:
             fell = rate < (1 - _NOISE) * motion.clock.rate
-            age = torch.where(fell, 0, motion.clock.age + 1)
+            inertia = torch.where(fell, 0, steady.inertia)
             caution = (torch.where(fell, 0.6, 1.1) * motion.clock.caution).clamp(1e-3, 1)
-        inertia = steady.inertia * ((age - RAMP[0]) / RAMP[2]).clamp(0, 1)
         pace = steady._replace(inertia=inertia, kick=steady.kick * caution)
-        return pace, _RestartClock(rate, age, caution)
+        return pace, _RestartClock(rate, caution)

@@ -9,13 +9,12 @@ from torch.nn.functional import logsigmoid
 
 from ucn_torch._checks import has_values
 from ucn_torch._tensors import energy, inverse_sqrt, scale, select
-from ucn_torch.core.links import Links
-from ucn_torch.core.network import Network, joined
+from ucn_torch.core.links import Links, joined
+from ucn_torch.core.network import Network
 from ucn_torch.core.products import (
     antenna_gram,
     hermitian_inverse,
     regularised_cholesky,
-    to_planar,
     unwhiten,
     user_gram,
     whiten,
@@ -50,17 +49,18 @@ def joint_rzf(network: Network, shaping: Shaping | None = None) -> Tensor:
     inverse = hermitian_inverse(gram, factor * users / (protection * stations))
     # A strong user's row is tiny, and its square would underflow.
     inverse = scale(inverse, inverse.diagonal(dim1=1, dim2=2).real.reciprocal())
-    return _share_power(links, links.combine(links.of_users(to_planar(inverse))), power)
+    return _share_power(links, links.combine_streams(inverse), power)
 
 
 def local_rzf(network: Network, shaping: Shaping | None = None) -> Tensor:
     """Each BS inverts its own channels to all users, with its user count as regulariser."""
     links = network.links
     factor, protection, power = _emphasis(network, shaping)
+    regularisers = factor * links.total(links.active).clamp_min(1)
+    parts = network.beams.unbind(1), links.split(links.own_beams()), regularisers.split(1, 1)
     directions = []
-    for group, own in zip(links.by_station(), links.split(links.own_beams()), strict=True):
-        regulariser = factor * group.active.sum(1, keepdim=True).clamp_min(1)
-        cholesky = regularised_cholesky(antenna_gram(group.beams[:, 0], protection), regulariser)
+    for beams, own, regulariser in zip(*parts, strict=True):
+        cholesky = regularised_cholesky(antenna_gram(beams, protection), regulariser)
         directions.append(unwhiten(whiten(own, cholesky), cholesky))
     return _share_power(links, joined(tuple(directions)), power)
 
@@ -99,8 +99,8 @@ def scattered_start(network: Network, seed: int, draw: Tensor) -> Tensor:
     uniform = _uniform(draw[:, None] * (stations + users) + index, seed + 1)
     of_stations, of_users = uniform.to(network.weights.dtype).split([stations, users], 1)
     position = scale(random_start(network, seed, draw), links.of_users(of_users**2))
-    amplitude = (of_stations / of_stations.amax(1, keepdim=True)) ** 3
-    return scale(links.within_limits(position, True), links.spread(amplitude))
+    amplitude = (of_stations / of_stations.amax(1, keepdim=True)) ** 12 + 1e-3
+    return scale(links.within_limits(position, True), links.spread(amplitude.clamp_max(1)))
 
 
 def _uniform(counter: Tensor, seed: int) -> Tensor:

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from ucn_torch._checks import has_values
-from ucn_torch.core.network import Network, Point, joined
+from ucn_torch.core.links import joined
+from ucn_torch.core.network import Network, Point
 
 _WINDOW = 5
 # The most that the linearised rate may still gain, as a share of the rate.
-_GAP = 0.003
+_GAP = 0.001
 _SIGNAL_GROWTH = 1.005
+# A rate that moves faster than this may not be within 1% of its limit.
+_LOOSEST = 0.001
 
 
 class StoppingRule:
@@ -22,7 +25,7 @@ class StoppingRule:
     """
 
     def __init__(self, tolerance: float, full_power: bool) -> None:
-        self._tolerance, self._full_power = tolerance, full_power
+        self._tolerance, self._full_power = min(tolerance, _LOOSEST), full_power
         self._rates: deque[Tensor] = deque(maxlen=_WINDOW + 1)
         self._signals: deque[Tensor] = deque(maxlen=_WINDOW + 1)
 

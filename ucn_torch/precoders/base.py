@@ -17,7 +17,7 @@ class Solution(NamedTuple):
 
     Attributes:
         precoder: the best precoder met, `[..., B, K, M]`, zero where a BS does not serve.
-        history: the best rate so far, `[..., n + 1]`. Entry 0 is the start's, the last the result's.
+        history: the best rate so far, `[..., n + 1]`, from the start to the result.
         iterations: the iterations that each instance took, `[...]`.
         converged: bool `[...]`, whether `tolerance` was met. If not, more iterations may gain.
         trajectory: the rate of each iterate, `[..., n + 1]`. Unlike `history`, it can fall.

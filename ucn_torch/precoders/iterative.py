@@ -106,7 +106,9 @@ class IterativePrecoder(Precoder):
             return start_rules.joint_rzf(network)
         return start_rules.local_rzf(network)
 
-    def _iterate(self, network: Network, stepper: Stepper[Any], start: Tensor, callback: Callback | None) -> Outcome:
+    def _iterate(
+        self, network: Network, stepper: Stepper[Any], start: Tensor, callback: Callback | None
+    ) -> Outcome:
         tolerance = self.tolerance
         return iterate(
             network,

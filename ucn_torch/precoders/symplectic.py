@@ -70,7 +70,9 @@ class SymplecticPrecoder(RattlePrecoder):
     def _schedule(self, network: Network, start: Tensor, joint: bool) -> Schedule:
         default = self._default_dynamics(network, start, joint)
         controlled = self.adaptive and self.mass == "identity"
-        first = defaults.opening_step(network, default.step_size) if controlled else default.step_size
+        first = (
+            defaults.opening_step(network, default.step_size) if controlled else default.step_size
+        )
         step_size = _given_or(self.step_size, first)
         damping = _given_or(self.damping, default.damping)
         if not self.adaptive:

@@ -102,7 +102,11 @@ class UnrolledPrecoder(RattlePrecoder):
     def _learned_dynamics(self, network: Network, start: Tensor, joint: bool) -> Dynamics:
         default = self._default_dynamics(network, start, joint)
         weights = self.joint_dynamics if joint else self.dynamics
-        step_size, damping = _bounded(weights, network.profile()).exp().unbind(2)
+        step_size, damping = _bounded(weights, network.profile()).unbind(2)
+        if self.mass == "curvature":
+            # The rate peaks sharply near a Newton step, so one learning rate suits all values.
+            step_size = step_size / 4
+        step_size, damping = step_size.exp(), damping.exp()
         return Dynamics(default.step_size[:, None] * step_size, default.damping[:, None] * damping)
 
     def _schedule(self, network: Network, start: Tensor, joint: bool) -> Schedule:
