@@ -91,6 +91,7 @@ def test_blurred_rzf_moves_a_hundredth_of_the_power_and_stays_feasible(problem):
 def test_converged_is_the_first_iteration_within_a_percent_of_the_end():
     rates = np.array([[50, 98.9, 99.1, 100], [100, 100, 100, 100], [10, 20, 30, 40]])
     assert converged_at(rates).tolist() == [2, 0, 3]
+    assert converged_at(rates, 0.3).tolist() == [1, 0, 2]
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,7 @@ def plot_chart(name: str, chart: Chart, stem: Path) -> None:
             ncols=columns,
             frameon=False,
             columnspacing=1,
+            handletextpad=0.5,
         )
 
 

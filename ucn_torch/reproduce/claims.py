@@ -138,7 +138,7 @@ def time(settings: Settings, results: Results) -> Iterator[Claim]:
 
 
 def readings(settings: Settings, results: Results) -> Iterator[Claim]:
-    """Comparisons again: taking the paper's `lambda_k` at its word, and blurring RZF's nulls."""
+    """Claims again: with the paper's `lambda_k`, a blurred RZF, and a looser "converged"."""
     size, full = settings.cluster_size, settings.stations
     weak = Reading(wmmse=("in_turn", "user")).apply(settings.short("wmmse", full))
 
@@ -155,3 +155,9 @@ def readings(settings: Settings, results: Results) -> Iterator[Claim]:
     statement = "Study only: over NAGD at iteration 20, both from blurred RZF"
     yield gain_claim(statement, EARLY_OVER_NAGD, gain(ours[:, 20], nagd[:, 20]))
     yield gain_claim("The same, final", FINAL_OVER_NAGD, gain(ours[:, -1], nagd[:, -1]))
+    for statement, stated, level in (
+        ("Study only: iterations to within 5%, 16 dBm", 18, LOW_POWER_DBM),
+        ("The same at 24 dBm", 42, POWER_DBM),
+    ):
+        rates = results.rates(settings.long("symplectic", level))
+        yield count_claim(statement, stated, converged_at(rates, 0.05))

@@ -18,9 +18,9 @@ class Claim(NamedTuple):
     values: np.ndarray
 
 
-def converged_at(rates: np.ndarray) -> np.ndarray:
-    """Return each drop's first iteration within 1% of the run's final rate."""
-    return (rates >= (1 - _CONVERGED_WITHIN) * rates[:, -1:]).argmax(1)
+def converged_at(rates: np.ndarray, within: float = _CONVERGED_WITHIN) -> np.ndarray:
+    """Return each drop's first iteration within that share of the run's final rate."""
+    return (rates >= (1 - within) * rates[:, -1:]).argmax(1)
 
 
 def is_near(ours: float, paper: float) -> bool:
