@@ -28,7 +28,7 @@ data:
 training:
   steps: 200
   learning_rate: 0.05 # Adam's, at its peak
-  smoothing: auto # noise on the weights; 0 backpropagates; auto: 0.15 for the identity mass, else 0
+  smoothing: auto # noise on the weights; 0 backpropagates; auto: 0.1 for the identity mass, else 0
   clip: 3.0 # the longest gradient of a batch, in typical lengths
   early_layer_weight: 0.1 # the share of the loss that is the mean rate of all layers
   validate_every: 25 # steps

@@ -22,7 +22,7 @@ from ucn_torch.training.ranges import Ranges
 from ucn_torch.training.recipe import Recipe
 
 _LAYER_OPTIONS = ("layers", "mass", "full_power")
-_SMOOTHING = {"identity": 0.15, "curvature": 0.0}
+_SMOOTHING = {"identity": 0.1, "curvature": 0.0}
 _RANGES = ("power_dbm", "cluster_size", "user_share", "noise_dbm")
 
 

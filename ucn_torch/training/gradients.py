@@ -1,6 +1,7 @@
 """The loss's gradient on one batch: exact, or that of the loss smoothed over nearby weights."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from ucn_torch.core.network import Network
 from ucn_torch.precoders.base import Solution
 
 Loss = Callable[[Solution], Tensor]
+
+_CORRELATION = 0.8
 
 
 def exact_gradient(layer: UnrolledPrecoder, problem: Problem, loss: Loss) -> tuple[Tensor, float]:
@@ -38,7 +41,7 @@ def smoothed_gradient(
     weights = parameters_to_vector(layer.parameters())
     # Weights act through a problem's features, so noise across those would only add variance.
     features = Network.of(problem).profile().features().double().cpu()
-    noise = torch.from_numpy(random.standard_normal(len(weights))).view(-1, features.shape[1])
+    noise = _noise(layer, random).view(-1, features.shape[1])
     noise = (noise @ torch.linalg.pinv(features) @ features).flatten().to(weights.device)
     try:
         ahead, behind = (
@@ -48,6 +51,21 @@ def smoothed_gradient(
         _set_weights(layer, weights)
     slope = (loss(ahead).double() - loss(behind).double()) / (2 * width)
     return slope * noise, (_mean_rate(ahead) + _mean_rate(behind)) / 2
+
+
+def _noise(layer: UnrolledPrecoder, random: np.random.Generator) -> Tensor:
+    """Return noise of unit variance. Neighbouring layers share much of theirs.
+
+    The estimate is then the gradient averaged over nearby layers. That still leads downhill, and
+    finds a change that suits the whole schedule with far fewer solves.
+    """
+    sizes = [parameter.numel() for parameter in layer.parameters()]
+    noise = torch.from_numpy(random.standard_normal(sum(sizes)))
+    for parameter, part in zip(layer.parameters(), noise.split(sizes), strict=True):
+        if parameter is not layer.shaping:
+            for before, row in pairwise(part.view(layer.layers, -1)):
+                row.copy_(_CORRELATION * before + (1 - _CORRELATION**2) ** 0.5 * row)
+    return noise
 
 
 def _set_weights(layer: UnrolledPrecoder, weights: Tensor) -> UnrolledPrecoder:
