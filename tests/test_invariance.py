@@ -74,16 +74,20 @@ def test_units_do_not_matter(name, dtype, tolerance, device):
     assert_near(layer(milliwatts), precoder * 1e3**0.5, tolerance)
 
 
-# The paper's step controller adds a length to a gradient, so it alone feels the unit a little.
-@pytest.mark.parametrize(
-    ("name", "tolerance"),
-    [("paper", 0.05), ("unrolled_identity", 1e-6), ("curvature", 1e-6), ("wmmse", 1e-6)],
-)
-def test_the_unit_of_the_weights_does_not_matter(name, tolerance, device):
+@pytest.mark.parametrize("name", ["unrolled_identity", "curvature", "wmmse"])
+def test_the_unit_of_the_weights_does_not_matter(name, device):
     problem, layer = random_problem(3, 5, 4, device=device), build(name, STEPS, device)
     for factor in (1e-3, 1e3):
         scaled = replace(problem, weights=problem.weights * factor)
-        assert_near(layer(scaled), layer(problem), tolerance)
+        assert_near(layer(scaled), layer(problem), 1e-6)
+
+
+def test_the_controller_reaches_the_same_rate_in_any_unit_of_the_weights(device):
+    # Its error adds a length to a gradient, so its path does depend on the unit.
+    problem, layer = random_problem(3, 5, 4, device=device), build("paper", 100)
+    for factor in (1e-3, 1e3):
+        scaled = replace(problem, weights=problem.weights * factor)
+        assert_near(true_rate(problem, layer(scaled)), true_rate(problem, layer(problem)), 0.01)
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -76,11 +76,11 @@ def test_even_a_reckless_step_never_returns_less_than_the_start(mass, full_power
 
 
 def test_the_method_called_symplectic_is_the_papers():
-    problem = random_problem(3, 5, 4)
-    paper = SymplecticPrecoder(
-        iterations=50, mass="identity", full_power=True, adaptive=True, start="rzf"
-    )
-    assert torch.equal(build_method("symplectic")(problem), paper(problem))
+    problem = random_problem(3, 5, 4, cluster=3, weights=None)
+    paper = SymplecticPrecoder(iterations=50, mass="identity", full_power=True, adaptive=True)
+    solution = build_method("symplectic").solve(problem)
+    assert torch.equal(solution.precoder, paper(problem))
+    assert_near(solution.history[0], build_method("rzf").solve(problem).history[0], 1e-3)
     assert build_method("symplectic_curvature", iterations=3).mass == "curvature"
 
 

@@ -36,10 +36,11 @@ def opening_step(network: Network, step_size: Tensor) -> Tensor:
 
 
 def target_error(network: Network, step_size: Tensor) -> Tensor:
-    """Return the controller's r. Its error is about h times the gradient's norm."""
+    """Return the controller's r. Its error is h times the gradient, or at low SNR the move."""
     profile = network.profile()
-    gradient = profile.multiplier * profile.stations.sqrt()
-    return 4.6 * step_size * gradient * (0.13 * (profile.level.clamp(3, 12) - 7.3)).exp()
+    gradient = 4.6 * profile.multiplier * (0.13 * (profile.level.clamp(3, 12) - 7.3)).exp()
+    speed = 2 * profile.multiplier.sqrt()
+    return step_size * profile.stations.sqrt() * torch.maximum(gradient, speed)
 
 
 def curvature_dynamics(network: Network, joint: bool) -> Dynamics:

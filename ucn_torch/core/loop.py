@@ -80,7 +80,7 @@ def iterate(
         if callback is not None:
             callback(index + 1)
         if stopping is not None:
-            converged = converged | stopping.is_met(network, point, best_rate)
+            converged = converged | stopping.is_met(network, point, best_rate, running)
             if has_values(converged) and converged.all():
                 break
     return Outcome(best_position, torch.stack(rates, 1), steps, converged)

@@ -6,48 +6,69 @@ import torch
 from torch import Tensor
 
 from ucn_torch._checks import has_values
+from ucn_torch.core import defaults
+from ucn_torch.core.joint_mass import JointMass, cooperates_fully
 from ucn_torch.core.links import joined
+from ucn_torch.core.masses import CurvatureMass
 from ucn_torch.core.network import Network, Point
+from ucn_torch.core.rattle import Mass, Rattle
+from ucn_torch.core.schedules import Restarting
 
 _WINDOW = 5
-# The most that the linearised rate may still gain, as a share of the rate.
-_GAP = 0.001
-_SIGNAL_GROWTH = 1.005
-# A rate that moves faster than this may not be within 1% of its limit.
-_LOOSEST = 0.001
+# Signals that grow by this factor a window may belong to this share of the users, by weight.
+_SIGNAL_GROWTH, _GROWING_USERS = 1.005, 0.01
+# A trial of this many steps may gain this share of the rate.
+_TRIAL_STEPS, _TRIAL_GAIN = 10, 5e-4
 
 
 class StoppingRule:
     """Three tests, since a rate that barely moves may be crawling or passing a saddle.
 
-    The rate has moved by less than `tolerance` of itself over five steps; the gradient promises
-    little anywhere within the power limits; and no user's signal is still growing.
+    The rate has moved by less than `tolerance` of itself over five steps; hardly any user's signal
+    is still growing; and a few trial steps with the curvature mass gain next to nothing. The
+    gradient's size is no substitute: at high SNR it overstates what is left a hundredfold.
     """
 
     def __init__(self, tolerance: float, full_power: bool) -> None:
-        self._tolerance, self._full_power = min(tolerance, _LOOSEST), full_power
+        self._tolerance, self._full_power = tolerance, full_power
+        self._steps = 0
         self._rates: deque[Tensor] = deque(maxlen=_WINDOW + 1)
         self._signals: deque[Tensor] = deque(maxlen=_WINDOW + 1)
 
     @torch.no_grad()
-    def is_met(self, network: Network, point: Point, best_rate: Tensor) -> Tensor:
-        """Take the point after a step, and return bool `[N]`."""
+    def is_met(self, network: Network, point: Point, best_rate: Tensor, running: Tensor) -> Tensor:
+        """Take the point after a step, and return bool `[N]`: which `running` instances stop."""
+        self._steps += 1
         self._rates.append(point.rate.detach())
         self._signals.append(point.signal.detach())
-        if len(self._rates) <= _WINDOW:
-            return torch.zeros_like(best_rate, dtype=torch.bool)
+        # Trials are costly, so they grow rarer as a solve goes on.
+        spacing = _WINDOW << (self._steps // 50).bit_length()
+        if self._steps <= _WINDOW or self._steps % spacing:
+            return torch.zeros_like(running)
         lowest = torch.stack(list(self._rates)).amin(0)
         earlier = torch.stack(list(self._signals)[:-1]).amax(0)
-        met = best_rate - lowest <= self._tolerance * best_rate
-        met = met & (point.signal <= _SIGNAL_GROWTH * earlier).all(1)
+        growing = (network.weights * (point.signal > _SIGNAL_GROWTH * earlier)).sum(1)
+        met = running & (best_rate - lowest <= self._tolerance * best_rate)
+        met = met & (growing <= _GROWING_USERS * network.weights.sum(1))
         if has_values(met) and not met.any():
             return met
-        return met & (linear_gap(network, point, self._full_power) <= _GAP * point.rate)
+        return met & (self._trial(network, point) <= (1 + _TRIAL_GAIN) * best_rate)
 
+    def _trial(self, network: Network, point: Point) -> Tensor:
+        """Return the highest rate on the default method's way from `point`."""
 
-def linear_gap(network: Network, point: Point, full_power: bool) -> Tensor:
-    """Return the most that the linearised rate can gain within the limits: 0 at a KKT point."""
-    gradient = network.gradient(point)
-    length = network.links.inner(gradient, gradient).sqrt()
-    radial = network.links.inner(joined(point.position), gradient)
-    return 2 * (length + (-radial.abs() if full_power else radial)).sum(1)
+        def reached(mass: Mass, joint: bool) -> Tensor:
+            schedule = Restarting(*defaults.curvature_dynamics(network, joint))
+            rattle = Rattle(network, mass, schedule, self._full_power)
+            motion, best = rattle.begin(joined(point.position)), point.rate
+            for index in range(_TRIAL_STEPS):
+                motion = rattle.step(motion, index)
+                best = torch.fmax(best, motion.point.rate)
+            return best
+
+        constants = defaults.curvature_constants(0)._replace(caution=0.0, hope=0.0)
+        best = reached(CurvatureMass(network, lambda index: constants), joint=False)
+        joint = cooperates_fully(network)
+        if has_values(joint) and not joint.any():
+            return best
+        return torch.where(joint, reached(JointMass(network, network.profile()), True), best)

@@ -28,7 +28,7 @@ class IterativePrecoder(Precoder):
             random, and each instance keeps its best.
         seed: seeds the random starts. They do not depend on the batch or the device.
         tolerance: stop an instance once its rate changes by less than this share in five
-            iterations, and its gradient confirms that little is left to gain.
+            iterations, and trial steps confirm that little is left to gain.
     """
 
     def __init__(
