@@ -42,6 +42,11 @@ def test_the_promise_holds_at_128_antennas_from_low_to_high_snr(name, device):
     assert assert_promise_kept(name, problem, 1e-2, iterations).converged.any()
 
 
+def test_a_large_network_stops_soon_and_keeps_the_promise(device):
+    problem = spread_problem((2, 3, 50, 48), snr_db=[20.0, 40], cluster=2, device=device)
+    assert assert_promise_kept("curvature", problem, 1e-2, 40).converged.all()
+
+
 @settings(max_examples=5, phases=[Phase.generate])
 @given(
     name=st.sampled_from(ITERATIVE),

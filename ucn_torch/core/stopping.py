@@ -19,14 +19,19 @@ _WINDOW = 5
 _SIGNAL_GROWTH, _GROWING_USERS = 1.005, 0.01
 # A trial of this many steps may gain this share of the rate.
 _TRIAL_STEPS, _TRIAL_GAIN = 10, 5e-4
+# The most that the linearised rate may gain, as a share of the rate.
+_GAP = 0.001
+# With this many users, a mean SNR up to 50 dB and antennas to spare, the trial alone is enough.
+_MANY_USERS, _MODERATE_LEVEL, _LIGHT_LOAD = 50, 11.5, 0.5
 
 
 class StoppingRule:
-    """Three tests, since a rate that barely moves may be crawling or passing a saddle.
+    """Four tests, since a rate that barely moves may be crawling or passing a saddle.
 
     The rate has moved by less than `tolerance` of itself over five steps; hardly any user's signal
-    is still growing; and a few trial steps with the curvature mass gain next to nothing. The
-    gradient's size is no substitute: at high SNR it overstates what is left a hundredfold.
+    is still growing; a few trial steps with the curvature mass gain next to nothing; and the
+    gradient promises little within the limits. Only the last one sees a long plateau. Large
+    networks are spared it, since there it overstates what is left a hundredfold.
     """
 
     def __init__(self, tolerance: float, full_power: bool) -> None:
@@ -52,7 +57,17 @@ class StoppingRule:
         met = met & (growing <= _GROWING_USERS * network.weights.sum(1))
         if has_values(met) and not met.any():
             return met
+        met = met & (_is_spared(network) | (self._linear_gap(network, point) <= _GAP * point.rate))
+        if has_values(met) and not met.any():
+            return met
         return met & (self._trial(network, point) <= (1 + _TRIAL_GAIN) * best_rate)
+
+    def _linear_gap(self, network: Network, point: Point) -> Tensor:
+        """Return the most that the linearised rate can gain within the limits: 0 at a KKT point."""
+        gradient = network.gradient(point)
+        length = network.links.inner(gradient, gradient).sqrt()
+        radial = network.links.inner(joined(point.position), gradient)
+        return 2 * (length + (-radial.abs() if self._full_power else radial)).sum(1)
 
     def _trial(self, network: Network, point: Point) -> Tensor:
         """Return the highest rate on the default method's way from `point`."""
@@ -72,3 +87,9 @@ class StoppingRule:
         if has_values(joint) and not joint.any():
             return best
         return torch.where(joint, reached(JointMass(network, network.profile()), True), best)
+
+
+def _is_spared(network: Network) -> Tensor:
+    profile = network.profile()
+    large = (profile.users >= _MANY_USERS) & (profile.load <= _LIGHT_LOAD)
+    return large & (profile.level <= _MODERATE_LEVEL)
