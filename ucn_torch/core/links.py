@@ -119,13 +119,15 @@ class Links:
         """Return stream t as user k hears it, `[N, t, k]`; or add it to `onto`."""
         batch, stations, users, _ = self.beams.shape
         heard = self.beams.new_zeros(batch, users, users) if onto is None else onto
-        streams = heard.view(-1, users)
+        # Adding rows is three times faster on real numbers.
+        streams = torch.view_as_real(heard.view(-1, users))
         if self._separate:
             for (rows, beams), part in zip(self._parts, self.split(position), strict=True):
-                streams.index_add_(0, rows, torch.bmm(part, beams.mH).view(-1, users))
+                added = torch.bmm(part, beams.mH).view(-1, users)
+                streams.index_add_(0, rows, torch.view_as_real(added))
         else:
-            parts = position.unflatten(1, (stations, -1)) @ self.beams.mH
-            streams.index_add_(0, self._rows, parts.reshape(-1, users))
+            added = (position.unflatten(1, (stations, -1)) @ self.beams.mH).reshape(-1, users)
+            streams.index_add_(0, self._rows, torch.view_as_real(added))
         return heard
 
     def combine(self, coefficients: Tensor) -> Tensor:
