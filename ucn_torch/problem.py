@@ -108,7 +108,7 @@ _pytree.register_pytree_node(
     _from_fields,
     serialized_type_name="ucn_torch.Problem",
     flatten_with_keys_fn=lambda problem: (
-        [(_pytree.GetAttrKey(name), getattr(problem, name)) for name in _FIELDS],  # type: ignore[misc]
+        [(_pytree.GetAttrKey(name), getattr(problem, name)) for name in _FIELDS],
         None,
     ),
 )

@@ -51,7 +51,7 @@ def peak_tensor_bytes(action: Callable[[], object], device: torch.device) -> int
             action()
         finally:
             torch.autograd._enable_record_function(True)
-    events = profiler.profiler.kineto_results.events()  # type: ignore[union-attr]
+    events = profiler.profiler.kineto_results.events()
     changes = [event for event in events if event.name() == "[memory]"]
     changes.sort(key=lambda event: event.start_ns())
     return max(itertools.accumulate((event.nbytes() for event in changes), initial=0))

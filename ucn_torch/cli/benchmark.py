@@ -19,8 +19,8 @@ from ucn_torch.benchmark.workload import Workload
 from ucn_torch.channels import UMa
 from ucn_torch.cli.channels import open_drops
 from ucn_torch.cli.console import print_table, progress_bar, say
+from ucn_torch.cli.csv_table import write_csv
 from ucn_torch.cli.entry import run_command
-from ucn_torch.cli.gather import _write_csv as write_csv
 from ucn_torch.cli.machine import choose_dtype, use_machine
 from ucn_torch.cli.output import output_folder, plain, save_config
 from ucn_torch.plots.benchmark import plot_benchmark

@@ -1,14 +1,13 @@
 """`ucn-gather`: sum up the runs of a sweep as a table and a plot."""
 
 import argparse
-import csv
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ucn_torch._atomic import atomic_path
 from ucn_torch.cli.console import print_table, say
+from ucn_torch.cli.csv_table import write_csv
 from ucn_torch.cli.entry import exit_code
 from ucn_torch.plots.sweep import plot_sweep
 from ucn_torch.runs.sweep import (
@@ -56,8 +55,8 @@ def gather(folders: Sequence[Path], *, x: str | None, output_dir: Path | None) -
     elif x not in keys:
         raise ValueError(f"--x must be a setting that varies ({', '.join(keys)}); got {x!r}")
     folder = output_dir or folders[0]
-    _write_csv(folder / "gathered.csv", map(_point_row, points))
-    _write_csv(folder / "gathered_runs.csv", (_run_row(run, keys) for run in runs))
+    write_csv(folder / "gathered.csv", map(_point_row, points))
+    write_csv(folder / "gathered_runs.csv", (_run_row(run, keys) for run in runs))
     plot_sweep(points, x, folder / "gathered")
     header = (*keys, "drops", "sum rate", "± (95%)", "median user", "5% user", "s per drop")
     print_table(header, map(_printed_row, points))
@@ -88,19 +87,3 @@ def _printed_row(point: Point) -> list[str]:
         f"{point.p5_user_rate:.3f}",
         f"{point.seconds_per_drop:.3g}",
     ]
-
-
-def _write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:
-    table = [{key: _cell(value) for key, value in row.items()} for row in rows]
-    with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, table[0])
-        writer.writeheader()
-        writer.writerows(table)
-
-
-def _cell(value: Any) -> Any:
-    if value is None or is_number(value):
-        return value
-    text = show(value)
-    # A spreadsheet would run such text as a formula.
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

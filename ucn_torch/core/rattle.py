@@ -105,6 +105,7 @@ class Rattle:
         point, mass = state.point, self.mass
         slope = Slope(self.network, point)  # line 5: the gradient
         pace, clock = self.schedule.advance(state, slope, index)  # line 8: the step size
+        coasted: tuple[Tensor, ...]
         if state.heard_move is None:
             coasted = (add_scaled(point.position[0], state.move[0], pace.inertia),)  # the damping
         else:

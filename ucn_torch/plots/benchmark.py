@@ -25,7 +25,7 @@ def plot_benchmark(
     """Draw each method's curve with a marker at its end. `goal` is WMMSE's final rate."""
     labels = [_label(name) for name in curves]
     with saved_figure(stem, size=(PAGE_WIDTH, 4.8)) as figure:
-        rates, below = figure.subfigures(2, 1, height_ratios=(3, 2))
+        rates, below = figure.subfigures(2, 1, height_ratios=(3, 2), squeeze=False).flat
         whole, close_up = rates.subplots(1, 2, sharex=True)
         for axes in (whole, close_up):
             _draw_curves(axes, curves, labels, goal)
@@ -50,7 +50,9 @@ def _draw_curves(
     axes: Axes, curves: Mapping[str, Curve], labels: list[str], goal: float | None
 ) -> None:
     for index, (curve, label) in enumerate(zip(curves.values(), labels, strict=True)):
-        style = series_style(index) | ({"linestyle": "none"} if len(curve.rates) == 1 else {})
+        style = series_style(index)
+        if len(curve.rates) == 1:
+            style["linestyle"] = "none"
         axes.plot(*curve, label=label, markevery=[-1], **style)
     if goal is not None:
         axes.axhline(goal, color="0.4", linewidth=0.6, label="WMMSE's final rate", zorder=1)

@@ -51,7 +51,7 @@ def read_result(folder: Path) -> dict[str, Any]:
 
 def flatten(settings: dict[str, Any]) -> dict[str, Any]:
     """Return nested settings under the dotted keys of the command line."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, dict):
             flat |= {f"{key}.{inner}": item for inner, item in flatten(value).items()}
