@@ -77,7 +77,9 @@ def test_generated_drops_have_the_documented_seeds(tmp_path):
         problem = Problem(
             channels, power=POWER, noise=10**-13.4, serving=select_clusters(channels, 3)
         )
-        assert rate == pytest.approx(sum_rate(problem, build_method("mrt")(problem)), rel=1e-5)
+        assert rate == pytest.approx(
+            sum_rate(problem, build_method("mrt")(problem)).item(), rel=1e-5
+        )
 
 
 def test_a_thousand_tiny_drops_are_one_batch(tmp_path, monkeypatch):

@@ -37,7 +37,7 @@ def one_by_one(channels, *, warm_start):
             serving=torch.from_numpy(serving[drop]),
         )
         start = torch.tensor(precoders[drop, subcarrier - 1]) if warm_start and subcarrier else None
-        solution = SymplecticPrecoder(iterations=3).solve(problem, start=start)
+        solution = SymplecticPrecoder(iterations=3, full_power=True).solve(problem, start=start)
         precoders[drop, subcarrier] = solution.precoder.detach().numpy()
     return serving, precoders
 

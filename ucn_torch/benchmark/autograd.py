@@ -71,7 +71,7 @@ class AdamPrecoder(_AutogradPrecoder):
         learning_rate: the first step, as a share of the start's root-mean-square entry.
     """
 
-    def __init__(self, *, iterations: int = 200, learning_rate: float = 0.1) -> None:
+    def __init__(self, *, iterations: int = 200, learning_rate: float = 0.15) -> None:
         super().__init__(iterations)
         self.learning_rate = check_number("learning_rate", learning_rate, above=0)
 

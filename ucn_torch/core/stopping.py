@@ -20,7 +20,7 @@ _SIGNAL_GROWTH, _GROWING_USERS = 1.005, 0.01
 # A trial of this many steps may gain this share of the rate.
 _TRIAL_STEPS, _TRIAL_GAIN = 10, 5e-4
 # The most that the linearised rate may gain, as a share of the rate.
-_GAP = 0.001
+_GAP = 0.003
 # With this many users, a mean SNR up to 50 dB and antennas to spare, the trial alone is enough.
 _MANY_USERS, _MODERATE_LEVEL, _LIGHT_LOAD = 50, 11.5, 0.5
 

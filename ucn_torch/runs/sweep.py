@@ -20,7 +20,7 @@ _WEIGHTS_CRC = "method.weights_crc"
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run. `settings` has the command line's keys, without the seed."""
+    """A finished run. `settings` has the command line's keys, without the seeds."""
 
     folder: Path
     settings: dict[str, Any]
@@ -133,7 +133,7 @@ def _read_run(folder: Path) -> Run:
     settings = {
         _GROUP_NAMES.get(key, key): value
         for key, value in flatten(result["settings"]).items()
-        if key not in ("seed", "save_precoder")
+        if key not in ("seed", "method.seed", "save_precoder")
     }
     return Run(folder, settings, result)
 
