@@ -65,7 +65,7 @@ def fit_and_test(
     process = _ProcessSettings(threads)
     trainer.callbacks = [process, *callbacks]  # type: ignore[attr-defined]
     # The sanity check serves as the validation of the initial weights.
-    trainer.num_sanity_val_steps = 0 if module.progress.validations else float("inf")  # type: ignore[attr-defined]
+    trainer.num_sanity_val_steps = 0 if module.progress.validations else float("inf")
     every = recipe.validate_every
     trainer.fit_loop.max_epochs = -(-recipe.steps // every) - step // every
     try:
@@ -95,7 +95,7 @@ class _ProcessSettings(Callback):
             number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)
         }
 
-    def restore_signals(self, *_: Any) -> None:
+    def restore_signals(self, *args: Any, **kwargs: Any) -> None:
         if threading.current_thread() is threading.main_thread():
             for number, handler in self._handlers.items():
                 signal.signal(number, handler)
