@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib import rcsetup
 from matplotlib.figure import Figure
 
 from ucn_torch._atomic import atomic_path
@@ -35,7 +36,7 @@ _STYLE: dict[Any, Any] = {
     "legend.fancybox": False,
     "legend.handlelength": 2.6,
     "legend.labelspacing": 0.3,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
     "axes.linewidth": 0.6,
     "axes.grid": True,
     "axes.axisbelow": True,
