@@ -29,4 +29,5 @@ def land(links: Links, position: Tensor, free: Tensor, normal: Tensor, full_powe
     limit = (room * per_length).sqrt()
     landing = limit * sending if full_power else along.clamp(-limit, limit)
     shrink = torch.addcmul(across_power, landing * length, landing).clamp_min(1).rsqrt()
-    return add_scaled(scale(across, links.spread(shrink)), normal, links.spread(shrink * landing))
+    landed = scale(across, links.spread(shrink))
+    return landed.addcmul_(normal, links.spread(shrink * landing)[..., None])

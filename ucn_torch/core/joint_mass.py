@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ucn_torch._tensors import as_pairs, from_pairs, scale
+from ucn_torch._tensors import add_scaled, as_pairs, from_pairs
 from ucn_torch.core.network import Network, Slope, own_amplitudes
-from ucn_torch.core.products import hermitian_inverse, user_gram
+from ucn_torch.core.products import hermitian_inverse
 from ucn_torch.core.profile import TINY, Profile
 from ucn_torch.core.rattle import Divide
 
@@ -36,8 +36,7 @@ class JointMass:
     def __init__(self, network: Network, profile: Profile) -> None:
         self.groups = [network.links]
         self._network, self._profile = network, profile
-        grams = [user_gram(beams) for beams in network.beams.unbind(1)]
-        self._grams = as_pairs(torch.stack(grams, 1)).flatten(2)
+        self._grams = as_pairs(network.beams @ network.beams.mH).flatten(2)
 
     def inverse(self, slope: Slope, memory: Tensor | None, index: int) -> tuple[Divide, Tensor]:
         network, position = self._network, slope.point.position[0]
@@ -54,8 +53,8 @@ class JointMass:
             overlap = as_pairs(mixing.mH @ mixing).flatten(1)
             power = (self._grams @ overlap[..., None])[..., 0] / used / used
             multipliers = used * power.clamp(1e-2, 1e2) ** _RESPONSE
-        target = scale(links.combine_streams(mixing), links.spread(used.reciprocal()))
-        return lambda group, heard: (position - target, position), multipliers
+        uphill = add_scaled(position, links.combine_streams(mixing), links.spread(1 / used), -1)
+        return lambda group, heard: (uphill, position), multipliers
 
     def _mixing(self, slope: Slope, multipliers: Tensor) -> Tensor:
         """Return Y by the Woodbury and Sherman-Morrison identities."""

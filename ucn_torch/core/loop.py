@@ -61,7 +61,8 @@ def iterate(
     """Step from `position`. An instance that has converged keeps its result while others go on."""
     state = stepper.begin(position)
     best_position, best_rate = position, state.point.rate
-    rates = [best_rate]
+    # One growing tensor: a small new one kept per step would fragment the heap.
+    trajectory = best_rate[:, None]
     converged = torch.zeros_like(best_rate, dtype=torch.bool)
     steps = torch.zeros_like(best_rate, dtype=torch.int64)
     for index in range(iterations):
@@ -75,7 +76,8 @@ def iterate(
         improved = running & (point.rate >= best_rate)
         best_position = select(improved, joined(point.position), best_position)
         best_rate = torch.where(improved, point.rate, best_rate)
-        rates.append(torch.where(running, point.rate, rates[-1]))
+        rate = torch.where(running, point.rate, trajectory[:, -1])
+        trajectory = torch.cat([trajectory, rate[:, None]], 1)
         steps = steps + running
         if callback is not None:
             callback(index + 1)
@@ -83,4 +85,4 @@ def iterate(
             converged = converged | stopping.is_met(network, point, best_rate, running)
             if has_values(converged) and converged.all():
                 break
-    return Outcome(best_position, torch.stack(rates, 1), steps, converged)
+    return Outcome(best_position, trajectory, steps, converged)
