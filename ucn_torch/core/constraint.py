@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ucn_torch._tensors import add_scaled, scale
+from ucn_torch._tensors import as_pairs
 from ucn_torch.core.links import Links
 
 # A BS whose normal is shorter than this is silent, and feels no constraint force.
@@ -18,16 +18,19 @@ def land(links: Links, position: Tensor, free: Tensor, normal: Tensor, full_powe
     derivative is infinite), the step is cut short by scaling it onto the limit. With the identity
     mass, that caps a step at a turn of 60 degrees from `position`.
     """
-    length = links.inner(normal, normal)
+    is_radial, shape, spread = normal is position, free.shape, links.spread
+    # Real views spare each product a conversion, and this runs once per BS.
+    free, normal = as_pairs(free), as_pairs(normal)
+    length = links.dot(normal, normal)
     sending = length > _FLOOR
     per_length = torch.where(sending, length, 1.0).reciprocal()
-    along = links.inner(free, normal) * per_length * sending
-    across = add_scaled(free, normal, links.spread(along), -1)
-    across_power = links.inner(across, across)
-    held = length if normal is position else links.inner(position, normal).square() * per_length
+    along = links.dot(free, normal) * per_length * sending
+    across = torch.addcmul(free, normal, spread(along), value=-1)
+    across_power = links.dot(across, across)
+    held = length if is_radial else links.dot(as_pairs(position), normal).square() * per_length
     room = torch.maximum(1 - across_power, across_power * (held / 3).clamp_min(1e-6))
     limit = (room * per_length).sqrt()
     landing = limit * sending if full_power else along.clamp(-limit, limit)
     shrink = torch.addcmul(across_power, landing * length, landing).clamp_min(1).rsqrt()
-    landed = scale(across, links.spread(shrink))
-    return landed.addcmul_(normal, links.spread(shrink * landing)[..., None])
+    landed = (across * spread(shrink)).addcmul_(normal, spread(shrink * landing))
+    return torch.view_as_complex(landed.view(*shape, 2))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch._checks import has_values
-from ucn_torch._tensors import inner, inverse_sqrt, scale
+from ucn_torch._tensors import as_pairs, inverse_sqrt, scale
 
 # From this many coefficients a BS, a product per BS beats one padded product on a CPU.
 _SEPARATE_FROM = 4096
@@ -74,9 +74,13 @@ class Links:
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         """Return Re<a, b> for each BS, `[N, G]`."""
+        return self.dot(as_pairs(a), as_pairs(b)).squeeze(2)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """`inner` for link vectors viewed as real `[N, L, 2M]`, giving `[N, G, 1]`."""
         if len(self.widths) == 1:
-            return (torch.view_as_real(a) * torch.view_as_real(b)).flatten(1).sum(1, keepdim=True)
-        return self.total(inner(a, b))
+            return (a * b).sum((1, 2), keepdim=True)
+        return self.total((a * b).sum(2)).unsqueeze(2)
 
     def within_limits(self, position: Tensor, full_power: bool) -> Tensor:
         """Scale each BS down to its limit, or with `full_power` up to it too."""
@@ -86,7 +90,8 @@ class Links:
 
     def of_users(self, values: Tensor) -> Tensor:
         """Give each link its user's entry of `[N, K, ...]`."""
-        return values.flatten(0, 1).index_select(0, self._rows).unflatten(0, self.users.shape)
+        rows = values.flatten(0, 1).index_select(0, self._rows)
+        return rows.view(self.users.shape + values.shape[2:])
 
     def per_user(self, values: Tensor) -> Tensor:
         """Sum `[N, L]` over each user's links, giving `[N, K]`."""

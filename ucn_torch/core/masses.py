@@ -60,6 +60,7 @@ class _Factors(NamedTuple):
     Attributes:
         cholesky: each BS's factor, `[N, M, M]`.
         own: the whitened beams of each BS's links, `[N, 1, L, M]`.
+        own_conjugate: the same, conjugated.
         own_energy: their squared norms, as one `[N, L]`.
         per_multiplier: `[N, B]`.
         price: the interference prices that were factorised, `[N, K]`.
@@ -67,6 +68,7 @@ class _Factors(NamedTuple):
 
     cholesky: tuple[Tensor, ...]
     own: tuple[Tensor, ...]
+    own_conjugate: tuple[Tensor, ...]
     own_energy: Tensor
     per_multiplier: Tensor
     price: Tensor
@@ -99,7 +101,7 @@ class CurvatureMass:
         excess = links.of_users(torch.relu(factors.price - constants.own * prices.signal))
         excess = excess * links.spread(factors.per_multiplier)
         correction = excess / (1 - excess * factors.own_energy).clamp_min(self._rounding)
-        corrections = links.split(correction[..., None].to(price.dtype))
+        corrections = correction[:, None, :, None].to(price.dtype).split(links.widths, 2)
         interference = links.split(links.of_users(slope.point.interference)[..., None])
         per_multiplier = factors.per_multiplier[..., None, None].to(price.dtype).unbind(1)
 
@@ -112,8 +114,10 @@ class CurvatureMass:
             pull = amplitude * (self._weights[group] / received)
             gradient = station.combine((streams * price).scatter_(2, slots, pull))
             rows = torch.cat([gradient * per_multiplier[group], slope.point.position[group]], 1)
-            white = whiten(rows, factors.cholesky[group]).unflatten(1, (2, -1))
-            overlap = (white * own.conj()).sum(3, keepdim=True) * corrections[group][:, None]
+            white = whiten(rows, factors.cholesky[group]).view(len(rows), 2, *gradient.shape[1:])
+            overlap = (white * factors.own_conjugate[group]).sum(3, keepdim=True) * corrections[
+                group
+            ]
             white = torch.addcmul(white, overlap, own).flatten(1, 2)
             uphill, normal = unwhiten(white, factors.cholesky[group]).chunk(2, 1)
             return uphill, normal
@@ -139,11 +143,6 @@ class CurvatureMass:
             regularised_cholesky(antenna_gram(beams, weight), 1.0)
             for beams, weight in zip(network.beams.unbind(1), weights, strict=True)
         )
-        own = tuple(map(whiten, links.split(links.own_beams()), cholesky))
-        return _Factors(
-            cholesky,
-            tuple(part[:, None] for part in own),
-            energy(joined(own)),
-            per_multiplier,
-            price,
-        )
+        own = joined(tuple(map(whiten, links.split(links.own_beams()), cholesky)))
+        plain, conjugate = (z[:, None].split(links.widths, 2) for z in (own, own.conj_physical()))
+        return _Factors(cholesky, plain, conjugate, energy(own), per_multiplier, price)

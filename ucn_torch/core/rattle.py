@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ucn_torch._tensors import add_scaled, energy, per_instance
+from ucn_torch._tensors import add_scaled, energy
 from ucn_torch.core.constraint import land
 from ucn_torch.core.links import Links, joined
 from ucn_torch.core.network import Network, Point, Slope
@@ -129,12 +129,11 @@ class Rattle:
 
     def _coast_ahead(self, state: Motion, heard_move: Tensor, inertia: Tensor) -> Point:
         """Return where the momentum alone leads: a BS expects those after it to get there."""
-        point = state.point
-        links = self.network.links
-        size = _BRISK**2 * links.per_user(energy(joined(point.position))) + _FAINT
-        speed = links.per_user(energy(joined(state.move)))
+        links, position, move = self.network.links, joined(state.point.position), joined(state.move)
+        size = _BRISK**2 * links.per_user(energy(position)) + _FAINT
         # Extra damping for a stream that changes fast: it would overshoot, or coast through zero.
-        inertia = inertia[:, None] * size / (size + speed)
-        parts = zip(point.position, state.move, links.split(links.of_users(inertia)), strict=True)
-        heard = torch.addcmul(point.heard, heard_move, per_instance(inertia, heard_move))
-        return self.network.point(tuple(add_scaled(*part) for part in parts), heard)
+        inertia = inertia[:, None] * size / (size + links.per_user(energy(move)))
+        ahead = add_scaled(position, move, links.of_users(inertia))
+        return self.network.point(
+            links.split(ahead), add_scaled(state.point.heard, heard_move, inertia)
+        )
