@@ -31,6 +31,15 @@ def test_the_search_finds_a_distant_peak_on_a_slanted_ridge():
     assert found.damping == pytest.approx(0.5, rel=0.25)
 
 
+def test_a_start_that_is_behind_until_it_is_tuned_wins():
+    def rate(constants):
+        x = math.log(constants.step_size / 0.01)
+        return {"rzf": 103 - 5 * (x - 1) ** 2, "local_rzf": 100 - x**2}.get(constants.start, 50)
+
+    found = tune_constants(rate, mass="identity", step_size=0.01, damping=8)
+    assert found.start == "rzf" and rate(found) > 102.9
+
+
 def test_the_interval_is_students():
     gain = paired_gain([11, 26, 4.8], [10, 20, 4])
     expected = scipy.stats.ttest_1samp([0.1, 0.3, 0.2], 0).confidence_interval()

@@ -8,6 +8,8 @@ _STARTS = ("auto", "local_rzf", "rzf", "mrt")
 # The finest factor on the step size, and the strides that the search takes in powers of it.
 _STEP_LATTICE = {"identity": (2 ** (1 / 8), (4, 2, 1)), "curvature": (2 ** (1 / 12), (2, 1))}
 _DAMPING_FACTOR = 2 ** (1 / 2)
+# A start this far behind the best may still win once tuned: the identity mass gains that much.
+_RIVAL_GAP = {"identity": 0.1, "curvature": 0.0}
 # A move must gain this share, or the search would follow a flat ridge for ever.
 _LEAST_GAIN = 5e-5
 
@@ -23,14 +25,26 @@ class Constants(NamedTuple):
 def tune_constants(
     rate: Callable[[Constants], float], *, mass: str, step_size: float, damping: float
 ) -> Constants:
-    """Choose the start, then climb from these values by a compass search on a logarithmic grid."""
-    step_factor, strides = _STEP_LATTICE[mass]
+    """Climb from these values with each promising start, and return the best summit."""
     rate = cache(rate)
-    start = max(_STARTS, key=lambda name: rate(Constants(step_size, damping, name)))
+    by_rate: dict[float, Constants] = {}
+    for start in _STARTS:
+        first = Constants(step_size, damping, start)
+        by_rate.setdefault(rate(first), first)  # `auto` may be one of the others
+    least = max(by_rate) * (1 - _RIVAL_GAP[mass])
+    return max(
+        (_climb(rate, by_rate[value], mass) for value in by_rate if value >= least), key=rate
+    )
+
+
+def _climb(rate: Callable[[Constants], float], first: Constants, mass: str) -> Constants:
+    """A compass search on a logarithmic grid."""
+    step_factor, strides = _STEP_LATTICE[mass]
 
     def constants(point: tuple[int, int]) -> Constants:
-        return Constants(
-            step_size * step_factor ** point[0], damping * _DAMPING_FACTOR ** point[1], start
+        return first._replace(
+            step_size=first.step_size * step_factor ** point[0],
+            damping=first.damping * _DAMPING_FACTOR ** point[1],
         )
 
     best = (0, 0)
