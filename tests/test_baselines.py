@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from solver_support import gaussian
 
 from ucn_torch import (
     GDPrecoder,
@@ -23,13 +24,8 @@ ITERATIVE = [WMMSEPrecoder, GDPrecoder, NAGDPrecoder, RCGPrecoder]
 POWER = torch.tensor([1.0, 2.0, 0.5], dtype=torch.float64)
 
 
-def fading(*shape, seed=0, dtype=torch.complex128):
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(shape, dtype=torch.complex128, generator=generator).to(dtype)
-
-
 def network(*, antennas=4, noise=0.1, dtype=torch.complex128):
-    channels = fading(3, 5, antennas, dtype=dtype)
+    channels = gaussian(3, 5, antennas, dtype=dtype)
     return Problem(
         channels,
         power=POWER,
@@ -71,7 +67,7 @@ def equal_power(problem, directions):
 
 
 def test_closed_forms_match_their_formulas():
-    channels = fading(3, 5, 4)
+    channels = gaussian(3, 5, 4)
     problem = Problem(channels, power=2.0, noise=0.1, serving=select_clusters(channels, 2))
     h = channels.numpy()
     flat = np.concatenate(h, 1)
@@ -135,7 +131,7 @@ def test_a_harmful_bs_backs_off_except_on_the_manifold(method):
 
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_an_instance_does_not_depend_on_its_batch_mates(method):
-    channels = fading(3, 3, 5, 4)
+    channels = gaussian(3, 3, 5, 4)
     serving = torch.stack([select_clusters(h, size + 1) for size, h in enumerate(channels)])
     noise = torch.tensor([[1.0], [1e-4], [0.01]])
     layer = method(iterations=5)
@@ -149,7 +145,7 @@ def test_an_instance_does_not_depend_on_its_batch_mates(method):
 @pytest.mark.parametrize("method", ITERATIVE)
 @pytest.mark.parametrize("antennas", [1, 8])
 def test_hard_input_gives_finite_feasible_iterates(method, antennas):
-    channels = fading(9, 3, 5, antennas, dtype=torch.complex64)
+    channels = gaussian(9, 3, 5, antennas, dtype=torch.complex64)
     serving = select_clusters(channels, 2)
     power, noise, weights = torch.ones(9, 3), torch.full((9, 5), 0.1), torch.ones(9, 5)
     noise[0], noise[1] = 1e3, 1e-9
@@ -182,7 +178,7 @@ def test_runs_on_the_meta_device(method):
 
 
 def test_wmmse_passes_gradients_to_the_channels():
-    channels, direction = fading(2, 3, 2).requires_grad_(), fading(2, 3, 2, seed=1)
+    channels, direction = gaussian(2, 3, 2).requires_grad_(), gaussian(2, 3, 2, seed=1)
 
     def rate(h):
         problem = Problem(h, power=1.0, noise=0.5)

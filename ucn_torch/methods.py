@@ -1,7 +1,7 @@
 """The precoders by the names that the commands use."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -33,7 +33,13 @@ _BUILDERS: dict[str, Callable[..., Precoder]] = {
 
 def build_method(name: str, **options: Any) -> Precoder:
     """Return the layer that `method=name` runs, with `options` in place of its defaults."""
-    build = _BUILDERS[check_choice("method", name, _BUILDERS)]
+    return build_checked(name, _BUILDERS[check_choice("method", name, _BUILDERS)], options)
+
+
+def build_checked(
+    name: str, build: Callable[..., Precoder], options: Mapping[str, Any]
+) -> Precoder:
+    """Return `build(**options)`, or say which option the method `name` does not have."""
     parameters = inspect.signature(build).parameters.values()
     known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
     for option in options:

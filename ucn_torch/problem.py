@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -60,7 +61,7 @@ class Problem:
         self.serving = mask.expand(*batch, stations, users)
         self.weights = weights.expand(*batch, users)
         if has_values(channels):
-            require_problem_memory(self)
+            require_problem_memory(self.channels.shape, channels.dtype)
             check_finite("channels", channels)
             _check_sign("power", power, power < 0, "cannot be negative" + _DBM_HINT)
             _check_sign("noise", noise, noise <= 0, "must be positive" + _DBM_HINT)
@@ -114,14 +115,14 @@ _pytree.register_pytree_node(
 )
 
 
-def require_problem_memory(problem: Problem, copies: int = 1) -> None:
-    """Refuse a problem whose solution, from `copies` starts, would pass the memory limit."""
-    stations, users, antennas = problem.channels.shape[-3:]
-    instances = math.prod(problem.batch_shape) * copies
+def require_problem_memory(shape: Sequence[int], dtype: torch.dtype, copies: int = 1) -> None:
+    """Refuse channels whose solution, from `copies` starts, would pass the memory limit."""
+    *batch, stations, users, antennas = shape
+    instances = math.prod(batch) * copies
     # Working copies of the channels, of the user-by-user gains and of a matrix per BS.
     entries = 8 * stations * users * antennas + 8 * users**2 + 3 * stations * antennas**2
     require_memory(
-        instances * entries * problem.channels.element_size(),
+        instances * entries * dtype.itemsize,
         f"solving {instances} x ({stations} BSs, {users} users, {antennas} antennas)",
     )
 

@@ -1,6 +1,6 @@
 """Methods side by side: the rate against time and the memory of each, on the same drops."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from statistics import fmean, geometric_mean
@@ -76,9 +76,9 @@ class Comparison:
             return Summary(*own)
         yardsticks = self._curves(YARDSTICK)
         goal = fmean(curve.rates[-1] for curve in yardsticks)
-        ratios = [ratio for ratio in map(speed_up, curves, yardsticks) if ratio is not None]
-        mean = geometric_mean(ratios) if len(ratios) == len(curves) else None
-        return Summary(*own, rate / goal if goal else None, len(ratios), mean)
+        ratios = list(map(speed_up, curves, yardsticks))
+        reached = len(ratios) - ratios.count(None)
+        return Summary(*own, rate / goal if goal else None, reached, mean_speed_up(ratios))
 
 
 def speed_up(curve: Curve, yardstick: Curve) -> float | None:
@@ -86,3 +86,9 @@ def speed_up(curve: Curve, yardstick: Curve) -> float | None:
     goal = yardstick.rates[-1]
     ours, theirs = curve.seconds_to(goal), yardstick.seconds_to(goal)
     return None if ours is None or theirs is None else theirs / ours
+
+
+def mean_speed_up(ratios: Sequence[float | None]) -> float | None:
+    """Return the geometric mean over drops, or None unless every drop has a speed-up."""
+    reached = [ratio for ratio in ratios if ratio is not None]
+    return geometric_mean(reached) if len(reached) == len(ratios) else None

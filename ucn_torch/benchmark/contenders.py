@@ -1,12 +1,11 @@
 """The layers that a benchmark compares, by name."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ucn_torch.benchmark.autograd import AdamPrecoder, LBFGSPrecoder
-from ucn_torch.methods import build_method
+from ucn_torch.methods import build_checked, build_method
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.checkpoints import shipped_names
 
@@ -37,12 +36,7 @@ def build_contenders(names: Sequence[str], options: Any) -> dict[str, Precoder]:
 
 def _build(name: str, options: Mapping[str, Any]) -> Precoder:
     if name in _AUTOGRAD:
-        known = inspect.signature(_AUTOGRAD[name]).parameters
-        for option in options.keys() - known:
-            raise ValueError(
-                f"method {name} has no option {option}; its options are {', '.join(known)}"
-            )
-        return _AUTOGRAD[name](**options)
+        return build_checked(name, _AUTOGRAD[name], options)
     if name in (*_METHODS, "unrolled"):
         return build_method(name, **options)
     if name in shipped_names() or Path(name).expanduser().is_file():

@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from statistics import geometric_mean
 from typing import Any
 
 import torch
 
-from ucn_torch.benchmark.comparison import speed_up
+from ucn_torch.benchmark.comparison import mean_speed_up, speed_up
 from ucn_torch.benchmark.contenders import DEFAULT_METHOD, PAPER_METHOD, YARDSTICK
 from ucn_torch.benchmark.memory import footprint
 from ucn_torch.benchmark.timing import (
@@ -80,8 +79,7 @@ def time_to_rate(
                 "iterations": len(ours.rates),
             }
         )
-    ratios = [ratio for drop in drops if (ratio := drop["speed_up"]) is not None]
-    value = geometric_mean(ratios) if len(ratios) == len(drops) else None
+    value = mean_speed_up([drop["speed_up"] for drop in drops])
     case = f"Speed-up to WMMSE's rate, {power_dbm} dBm, cluster size {size}"
     yield Figure(case, value, target, True, {"drops": drops})
 

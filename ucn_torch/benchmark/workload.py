@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ucn_torch.channels.source import DropReader
+from ucn_torch.channels.source import DropReader, centre_channels
 from ucn_torch.clusters import rsrp
 from ucn_torch.problem import Problem, require_problem_memory
 from ucn_torch.runs.drops import Drops
@@ -34,10 +34,8 @@ class Workload:
                 cluster_gap_db=None,
             )
             # Refuse a problem that is too large before making its channels.
-            empty = torch.empty(drop.shape, dtype=self.dtype, device="meta")
-            require_problem_memory(Problem(empty, power=1, noise=1))
-            middle = drop.subcarriers // 2
-            channels = drop.read(middle, middle + 1)[0]
+            require_problem_memory(drop.shape, self.dtype)
+            channels = centre_channels(drop)
             serving = network.clusters(rsrp(channels)) if drop.serving is None else drop.serving
             yield Problem(
                 channels.to(self.device, self.dtype).contiguous(),

@@ -26,3 +26,9 @@ class DropReader(Protocol):
 
     def read(self, start: int, stop: int) -> Tensor:
         """Return subcarriers `start` to `stop - 1` as complex `[stop - start, B, K, M]`."""
+
+
+def centre_channels(drop: DropReader) -> Tensor:
+    """Return `[B, K, M]`; of a wideband drop, the subcarrier at the carrier."""
+    centre = drop.subcarriers // 2
+    return drop.read(centre, centre + 1)[0]

@@ -98,8 +98,6 @@ class _Report:
 
 
 def _open_drops(config: DictConfig) -> Drops:
-    if not isinstance(config.channels, DictConfig):
-        raise ValueError("write channels=NAME without a + in front")
     drops = open_drops(config.channels, seed=config.seed, drops=config.drops)
     if config.drops is not None:
         return drops

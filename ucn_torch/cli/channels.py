@@ -17,6 +17,8 @@ _BUILDERS: dict[str, Callable[..., Any]] = {"uma": UMa, "rayleigh": Rayleigh, "f
 
 def build_channels(config: DictConfig) -> UMa | Rayleigh | ChannelFiles:
     """Return the generator or the opened files that `config`, the `channels` node, describes."""
+    if not isinstance(config, DictConfig):
+        raise ValueError("write channels=NAME without a + in front")
     options = plain(config)
     name = check_choice("channels.name", options.pop("name", None), _BUILDERS)
     known = [key for key in inspect.signature(_BUILDERS[name]).parameters if key != "dtype"]

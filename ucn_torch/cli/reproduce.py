@@ -94,14 +94,12 @@ def _cache_folder(config: DictConfig, folder: Path) -> Path:
 
 
 def _open(config: DictConfig) -> Drops:
-    if not isinstance(config.channels, DictConfig):
-        raise ValueError("write channels=NAME without a + in front")
     count = None if config.drops is None else check_int("drops", config.drops, 1)
-    if config.channels.name != "file":
-        return open_drops(config.channels, seed=config.seed, drops=count or _GENERATED_DROPS)
+    drops = open_drops(config.channels, seed=config.seed, drops=None)
+    if drops.files is None:
+        return replace(drops, count=count or _GENERATED_DROPS)
     # A preset's count must not be an error for fewer files.
-    stored = open_drops(config.channels, seed=config.seed, drops=None)
-    return replace(stored, count=min(len(stored), count or len(stored)))
+    return replace(drops, count=min(len(drops), count or len(drops)))
 
 
 def _figure_names(chosen: Any, *, has_positions: bool) -> list[str]:

@@ -9,7 +9,6 @@ import torch
 from omegaconf import DictConfig
 from torch.nn.utils import parameters_to_vector
 
-from ucn_torch import Problem
 from ucn_torch._checks import check_flag, check_int
 from ucn_torch.channels.files import save_precoder
 from ucn_torch.cli.channels import open_drops
@@ -59,9 +58,8 @@ def _build_job(config: DictConfig, folder: Path, device: torch.device) -> Job:
         check_flag(key, config[key])
     if config.save_mat and not config.save_precoder:
         raise ValueError("save_mat=true needs save_precoder=true")
-    for group in ("method", "channels"):
-        if not isinstance(config[group], DictConfig):
-            raise ValueError(f"write {group}=NAME without a + in front")
+    if not isinstance(config.method, DictConfig):
+        raise ValueError("write method=NAME without a + in front")
     dtype = choose_dtype(config.dtype)
     options = plain(config)
     method = build_method(**options["method"]).to(device).eval()
@@ -72,8 +70,7 @@ def _build_job(config: DictConfig, folder: Path, device: torch.device) -> Job:
         raise ValueError("warm_start=true needs several subcarriers, and these drops have one")
     starts = getattr(method, "starts", 1)
     # Refuse a problem that is too large now, not after making its channels.
-    empty = torch.empty(first.shape, dtype=dtype, device="meta")
-    require_problem_memory(Problem(empty, power=1, noise=1), starts)
+    require_problem_memory(first.shape, dtype, starts)
     if config.batch_size is None:
         batch_size = choose_batch_size(first.shape, starts=starts, dtype=dtype, device=device)
     else:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from ucn_torch import Problem, UnrolledPrecoder
+from ucn_torch import UnrolledPrecoder
 from ucn_torch._checks import check_int
 from ucn_torch.channels import ChannelFiles
 from ucn_torch.cli.channels import build_channels
@@ -43,8 +43,7 @@ def build_data(config: DictConfig) -> ProblemData:
         problems, **{key: options[key] for key in ("batch_size", "accumulate", "workers")}
     )
     # Refuse a batch that is too large now, not after making its channels.
-    empty = torch.empty(data.batch_size, *problems.shape, dtype=torch.complex64, device="meta")
-    require_problem_memory(Problem(empty, power=1, noise=1))
+    require_problem_memory((data.batch_size, *problems.shape), torch.complex64)
     return data
 
 

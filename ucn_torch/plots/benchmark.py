@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ucn_torch.benchmark.timing import Curve
-from ucn_torch.plots.style import PAGE_WIDTH, literal, saved_figure, series_style
+from ucn_torch.plots.style import PAGE_WIDTH, literal, saved_figure, series_style, use_log_time_axis
 
 # The second panel shows the rates that are this near the highest.
 _CLOSE_UP = 0.04
@@ -56,10 +55,8 @@ def _draw_curves(
         axes.plot(*curve, label=label, markevery=[-1], **style)
     if goal is not None:
         axes.axhline(goal, color="0.4", linewidth=0.6, label="WMMSE's final rate", zorder=1)
-    axes.set(xscale="log", xlabel="Wall time (s)")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlabel("Wall time (s)")
+    use_log_time_axis(axes)
 
 
 def _label(name: str) -> str:

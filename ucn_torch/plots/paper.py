@@ -5,9 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
-from ucn_torch.plots.style import COLOURS, COLUMN_WIDTH, PAGE_WIDTH, saved_figure, series_style
+from ucn_torch.plots.style import (
+    COLOURS,
+    COLUMN_WIDTH,
+    PAGE_WIDTH,
+    saved_figure,
+    series_style,
+    use_log_time_axis,
+)
 from ucn_torch.reproduce.figures import Chart, Curve
 
 _X_LABELS = {
@@ -86,10 +93,8 @@ def _draw_timed(axes: Axes, curves: list[Curve]) -> None:
     axes.axhline(100, color="0.4", linewidth=0.6)
     for index, curve in enumerate(shares):
         _draw(axes, curve, series_style(index) | {"markevery": [-1]})
-    axes.set(xscale="log", ylabel="Sum rate (% of WMMSE's final)")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_ylabel("Sum rate (% of WMMSE's final)")
+    use_log_time_axis(axes)
     # Close in on where the methods end; a poor start would flatten that.
     ends = [curve.rates[:, -1] for curve in shares]
     low, high = min(end.min() for end in ends), max(end.max() for end in ends)

@@ -8,7 +8,9 @@ from typing import Any
 
 import matplotlib
 from matplotlib import rcsetup
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ucn_torch._atomic import atomic_path
 
@@ -79,6 +81,14 @@ def series_style(index: int, *, markers: bool = True) -> dict[str, Any]:
     if markers:
         style |= {"marker": MARKERS[index % len(MARKERS)], "markerfacecolor": "white"}
     return style
+
+
+def use_log_time_axis(axes: Axes) -> None:
+    """Make the x axis logarithmic, with plain numbers at 1, 3, 10, ..."""
+    axes.set_xscale("log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def literal(text: object) -> str:

@@ -68,7 +68,7 @@ class IterativePrecoder(Precoder):
 
     def _require_memory(self, problem: Problem) -> None:
         if self.starts > 1 and has_values(problem.channels):
-            require_problem_memory(problem, self.starts)
+            require_problem_memory(problem.channels.shape, problem.channels.dtype, self.starts)
 
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
         return self._run(network, start, callback, self._own_start, lambda of, _: self._stepper(of))

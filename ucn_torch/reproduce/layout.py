@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ucn_torch import select_clusters
+from ucn_torch.channels.source import centre_channels
 from ucn_torch.channels.uma import UMaDrop
-from ucn_torch.reproduce.solver import centre_channels
 from ucn_torch.reproduce.tables import Table, numbers
 
 

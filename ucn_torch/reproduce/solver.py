@@ -12,7 +12,7 @@ import torch
 
 from ucn_torch import Problem, dbm_to_watts, select_clusters, sum_rate
 from ucn_torch.benchmark.timing import rate_against_time
-from ucn_torch.channels.source import DropReader
+from ucn_torch.channels.source import centre_channels
 from ucn_torch.methods import build_method
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.reproduce.cache import Cache, Record, digest, source_digest
@@ -24,12 +24,6 @@ from ucn_torch.runs.drops import Drops
 
 # Hashed in place of the package's version, which stays the same while a checkout changes.
 _SOLVER_CODE = ("*.py", "core/*.py", "baselines/*.py", "precoders/*.py", "reproduce/solver.py")
-
-
-def centre_channels(drop: DropReader) -> torch.Tensor:
-    """Return `[B, K, M]`; of a wideband drop, the subcarrier at the carrier."""
-    centre = drop.subcarriers // 2
-    return drop.read(centre, centre + 1)[0]
 
 
 def build_layer(solve: Solve, seed: int) -> Precoder:

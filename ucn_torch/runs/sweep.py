@@ -100,6 +100,11 @@ def pool_seeds(runs: Sequence[Run], keys: Sequence[str]) -> list[Point]:
     return sorted(points, key=lambda point: [sort_key(value) for value in point.settings.values()])
 
 
+def half_width_95(values: Sequence[float]) -> float:
+    """Return half the width of the mean's 95% Student t interval."""
+    return float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
+
+
 def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
@@ -146,16 +151,13 @@ def _pool(runs: Sequence[Run], keys: Sequence[str]) -> Point:
         for index, rate in enumerate(run.result["sum_rate_per_drop"]):
             by_drop[seed, index].append(rate)
     rates = [fmean(repeats) for repeats in by_drop.values()]
-    interval = None
-    if len(rates) > 1:
-        interval = float(stats.t.ppf(0.975, len(rates) - 1) * stats.sem(rates))
     drops = [run.result["drops"] for run in runs]
     return Point(
         settings={key: runs[0].settings.get(key) for key in keys},
         runs=len(runs),
         drops=len(rates),
         sum_rate=fmean(rates),
-        sum_rate_ci95=interval,
+        sum_rate_ci95=half_width_95(rates) if len(rates) > 1 else None,
         median_user_rate=fmean([run.result["median_user_rate"] for run in runs], drops),
         p5_user_rate=fmean([run.result["p5_user_rate"] for run in runs], drops),
         seconds_per_drop=sum(run.result["seconds"] for run in runs) / sum(drops),

@@ -1,18 +1,17 @@
 """Trained layers against the fixed mode and tuned constants, on the same unseen drops."""
 
 import json
-import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
-from scipy.stats import t as student
 from torch.nn.utils import parameters_to_vector
 
 from ucn_torch import Problem, SymplecticPrecoder, UnrolledPrecoder, dbm_to_watts, select_clusters
 from ucn_torch.channels import Rayleigh, UMa
+from ucn_torch.runs.sweep import half_width_95
 from ucn_torch.runs.tally import crc32
 from ucn_torch.training.tuning import Constants, tune_constants
 
@@ -34,8 +33,7 @@ class Gain(NamedTuple):
 
 def paired_gain(rates: Sequence[float], reference: Sequence[float]) -> Gain:
     gains = [rate / other - 1 for rate, other in zip(rates, reference, strict=True)]
-    quantile = float(student.ppf(0.975, len(gains) - 1))
-    return Gain(fmean(gains), quantile * stdev(gains) / math.sqrt(len(gains)))
+    return Gain(fmean(gains), half_width_95(gains))
 
 
 class Comparison:
