@@ -92,7 +92,7 @@ def test_gradients_stay_finite_with_an_idle_bs_a_zero_channel_and_a_user_off(nam
 
 
 @pytest.mark.parametrize("name", ["identity", "curvature"])
-def test_gradients_through_the_fast_products_agree_with_the_plain_ones(name, device):
+def test_a_large_networks_gradients_agree_in_single_and_double_precision(name, device):
     problem, layer = random_problem(3, 72, 64, snr_db=-10, device=device), build(name, 2)
     single, double = gradients(layer, problem.to(torch.complex64)), gradients(layer, problem)
     for key in INPUTS:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ucn_torch._tensors import add_scaled, as_pairs, from_pairs
 from ucn_torch.core.network import Network, Slope, own_amplitudes
 from ucn_torch.core.products import hermitian_inverse
-from ucn_torch.core.profile import TINY, Profile
+from ucn_torch.core.profile import TINY
 from ucn_torch.core.rattle import Divide
 
 # Rounds of the search for the multipliers: in the first step, the second, and later ones.
@@ -33,9 +33,9 @@ class JointMass:
 
     in_turn = False
 
-    def __init__(self, network: Network, profile: Profile) -> None:
+    def __init__(self, network: Network) -> None:
         self.groups = [network.links]
-        self._network, self._profile = network, profile
+        self._network, self._profile = network, network.profile()
         self._grams = as_pairs(network.beams @ network.beams.mH).flatten(2)
 
     def inverse(self, slope: Slope, memory: Tensor | None, index: int) -> tuple[Divide, Tensor]:

@@ -115,10 +115,8 @@ class CurvatureMass:
             gradient = station.combine((streams * price).scatter_(2, slots, pull))
             rows = torch.cat([gradient * per_multiplier[group], slope.point.position[group]], 1)
             white = whiten(rows, factors.cholesky[group]).view(len(rows), 2, *gradient.shape[1:])
-            overlap = (white * factors.own_conjugate[group]).sum(3, keepdim=True) * corrections[
-                group
-            ]
-            white = torch.addcmul(white, overlap, own).flatten(1, 2)
+            overlap = (white * factors.own_conjugate[group]).sum(3, keepdim=True)
+            white = torch.addcmul(white, overlap * corrections[group], own).flatten(1, 2)
             uphill, normal = unwhiten(white, factors.cholesky[group]).chunk(2, 1)
             return uphill, normal
 

@@ -81,12 +81,14 @@ class StoppingRule:
                 best = torch.fmax(best, motion.point.rate)
             return best
 
+        joint = cooperates_fully(network)
+        if has_values(joint) and joint.all():
+            return reached(JointMass(network), joint=True)
         constants = defaults.curvature_constants(0)._replace(caution=0.0, hope=0.0)
         best = reached(CurvatureMass(network, lambda index: constants), joint=False)
-        joint = cooperates_fully(network)
         if has_values(joint) and not joint.any():
             return best
-        return torch.where(joint, reached(JointMass(network, network.profile()), True), best)
+        return torch.where(joint, reached(JointMass(network), joint=True), best)
 
 
 def _is_spared(network: Network) -> Tensor:

@@ -75,10 +75,9 @@ class RattlePrecoder(IterativePrecoder):
     def _mass(self, network: Network, joint: bool) -> Mass:
         if self.mass == "identity":
             return IdentityMass(network)
-        profile = network.profile()
         if joint:
-            return JointMass(network, profile)
-        return CurvatureMass(network, self._curvature(profile))
+            return JointMass(network)
+        return CurvatureMass(network, self._curvature(network.profile()))
 
 
 def _either(condition: Tensor, chosen: Outcome, other: Outcome) -> Outcome:

@@ -69,18 +69,15 @@ class SymplecticPrecoder(RattlePrecoder):
 
     def _schedule(self, network: Network, start: Tensor, joint: bool) -> Schedule:
         default = self._default_dynamics(network, start, joint)
-        controlled = self.adaptive and self.mass == "identity"
-        first = (
-            defaults.opening_step(network, default.step_size) if controlled else default.step_size
-        )
-        step_size = _given_or(self.step_size, first)
+        step_size = _given_or(self.step_size, default.step_size)
         damping = _given_or(self.damping, default.damping)
         if not self.adaptive:
             return Given(step_size[:, None], damping[:, None])
         if self.mass == "curvature":
             return Restarting(step_size, damping)
+        opening = _given_or(self.step_size, defaults.opening_step(network, default.step_size))
         target = _given_or(self.target_error, defaults.target_error(network, default.step_size))
-        return Controller(step_size, damping, target, self.gain, self.target_error is None)
+        return Controller(opening, damping, target, self.gain, self.target_error is None)
 
 
 def _optional(name: str, value: float | None, **bounds: float) -> float | None:
