@@ -65,6 +65,8 @@ def test_a_signal_exits_non_zero_and_loses_nothing(
     assert_same_run(tmp_path, unbroken)
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     assert [point.step for point in events.Scalars("train/sum_rate")] == [1, 2, 3, 4, 5, 6, 7]
+    seconds = [path.name.split(".")[3] for path in tmp_path.glob("tensorboard/events.*")]
+    assert len(set(seconds)) == len(seconds)
 
 
 def test_a_smoothed_run_that_is_stopped_between_its_two_solves_loses_nothing(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """What TensorBoard shows."""
 
+import time
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,7 @@ class Board(Callback):
     def _log(self, figures: dict[str, float]) -> None:
         step = self._module.progress.step
         if self._writer is None:
+            self._await_a_later_file_name()
             # An interrupted run may have logged a step that it did not live to save.
             self._writer = SummaryWriter(str(self._folder), purge_step=step)
             if step == 0:
@@ -47,3 +49,8 @@ class Board(Callback):
         for tag, value in figures.items():
             self._writer.add_scalar(tag, value, step)
         self._writer.flush()
+
+    def _await_a_later_file_name(self) -> None:
+        """TensorBoard reads files by name, which gives their order only to the second."""
+        while any(self._folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
+            time.sleep(0.05)
