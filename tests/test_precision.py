@@ -7,7 +7,7 @@ from solver_support import METHODS, assert_near, build, random_problem
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ucn_torch import Problem, sum_rate
-from ucn_torch.core.products import regularised_cholesky
+from ucn_torch.solvers.core.products import regularised_cholesky
 
 PRODUCTS = ("mm", "bmm", "addmm", "baddbmm")
 

@@ -1,9 +1,9 @@
 """The names that `ucn_torch` exports."""
 
+from ucn_torch._support.memory import memory_limit, set_memory_limit
 from ucn_torch.clusters import rsrp, select_clusters, select_clusters_by_rsrp
 from ucn_torch.feasibility import check_precoder, power_used
 from ucn_torch.hardening import hardening_bound
-from ucn_torch.memory import memory_limit, set_memory_limit
 from ucn_torch.precoders.base import Precoder, Solution
 from ucn_torch.precoders.gradient import GDPrecoder, NAGDPrecoder, RCGPrecoder
 from ucn_torch.precoders.linear import MRTPrecoder, RZFPrecoder

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_finite, check_int, check_number, has_values
-from ucn_torch._fields import as_links
-from ucn_torch._tensors import as_tensor, energy
+from ucn_torch._support.checks import check_finite, check_int, check_number, has_values
+from ucn_torch._support.fields import as_links
+from ucn_torch._support.tensors import as_tensor, energy
 
 
 def rsrp(channels: Tensor, *, rx_antennas: int | None = None) -> Tensor:

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_int, first_index, has_values
-from ucn_torch._fields import as_links
-from ucn_torch._tensors import abs_squared, energy
+from ucn_torch._support.checks import check_int, first_index, has_values
+from ucn_torch._support.fields import as_links
+from ucn_torch._support.tensors import abs_squared, energy
 from ucn_torch.problem import Problem, as_precoder
 
 # A limit may be passed by this share: rounding in single precision.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._tensors import as_tensor
+from ucn_torch._support.tensors import as_tensor
 from ucn_torch.problem import Problem, as_precoder
 
 
@@ -51,7 +51,7 @@ def gain_moments(problem: Problem, precoder: Tensor, *, known: Tensor | None = N
     streams = by_user(precoder)
     rows = by_user(problem.channels) / problem.noise.double().sqrt()[..., None, None]
     signal = rows @ streams.mT
-    heard = (rows.flatten(-3, -2) @ streams.flatten(-3, -2).mT).unflatten(-2, rows.shape[-3:-1])
+    effective = (rows.flatten(-3, -2) @ streams.flatten(-3, -2).mT).unflatten(-2, rows.shape[-3:-1])
     if known is not None:
         known = as_tensor("known", known)
         if known.shape != problem.channels.shape:
@@ -61,7 +61,7 @@ def gain_moments(problem: Problem, precoder: Tensor, *, known: Tensor | None = N
             )
         expected = (by_user(known) @ streams.mT)[..., : streams.shape[-2], :]
         signal = signal @ _rotation(expected).mH
-    return GainMoments(signal, heard @ heard.mH)
+    return GainMoments(signal, effective @ effective.mH)
 
 
 def _rotation(gains: Tensor) -> Tensor:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from ucn_torch._checks import check_choice, check_finite, check_int, has_values
-from ucn_torch._fields import FieldReader, as_links, common_batch
-from ucn_torch._suspicions import warn_of_channels, warn_of_column, warn_of_unreachable
-from ucn_torch._tensors import link_gains
-from ucn_torch.memory import require_memory
+from ucn_torch._support.checks import check_choice, check_finite, check_int, has_values
+from ucn_torch._support.fields import FieldReader, as_links, common_batch
+from ucn_torch._support.memory import require_memory
+from ucn_torch._support.tensors import link_gains
+from ucn_torch._support.warnings import warn_of_channels, warn_of_column, warn_of_unreachable
 
 OBJECTIVES = ("sum_rate", "proportional_fair")
 _TENSORS = ("channels", "power", "noise", "serving", "weights")
@@ -230,8 +230,8 @@ def reachable_users(problem: Problem) -> Tensor:
 def require_solving_memory(problem: Problem, copies: int = 1) -> None:
     """Refuse a problem whose solution, from `copies` starts, would pass the memory limit."""
     stations, users = problem.serving.shape[-2:]
-    listeners, antennas = users * (problem.rx_antennas or 1), problem.channels.shape[-1]
-    shape = (*problem.batch_shape, stations, listeners, antennas)
+    receivers, antennas = users * (problem.rx_antennas or 1), problem.channels.shape[-1]
+    shape = (*problem.batch_shape, stations, receivers, antennas)
     require_problem_memory(shape, problem.channels.dtype, copies)
     if (covariance := problem.error_covariance) is not None:
         size = 3 * copies * covariance.numel() * covariance.dtype.itemsize

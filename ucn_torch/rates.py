@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ucn_torch import _opaque
-from ucn_torch._precision import full_precision, hold_in_backward
-from ucn_torch._tensors import abs_squared, energy
-from ucn_torch.core.objectives import geometric_mean, mean_shares
-from ucn_torch.core.receivers import Reception
+from ucn_torch import _compile
+from ucn_torch._support.precision import full_precision, hold_in_backward
+from ucn_torch._support.receivers import Reception
+from ucn_torch._support.tensors import abs_squared, energy
 from ucn_torch.problem import Problem, as_precoder, flatten_problem, reachable_users
+from ucn_torch.solvers.core.objectives import geometric_mean, mean_shares
 
 
 def sinr(problem: Problem, precoder: Tensor) -> Tensor:
@@ -68,10 +68,10 @@ def receive_combiners(problem: Problem, precoder: Tensor) -> Tensor:
 
 def _measure(quantity: str, problem: Problem, precoder: Tensor) -> Tensor:
     precoder = as_precoder(problem, precoder)
-    if not _opaque.is_compiled():
+    if not _compile.is_compiled():
         return _measure_precisely(problem, [precoder], quantity)[0]
     blank = _blank(quantity, problem, precoder)
-    return _opaque.call("rates", problem, [precoder], quantity, [blank])[0]
+    return _compile.call("rates", problem, [precoder], quantity, [blank])[0]
 
 
 def _measure_precisely(problem: Problem, others: Sequence[Tensor], quantity: str) -> list[Tensor]:
@@ -82,7 +82,7 @@ def _measure_precisely(problem: Problem, others: Sequence[Tensor], quantity: str
     return [result]
 
 
-_opaque.register("rates", _measure_precisely)
+_compile.register("rates", _measure_precisely)
 
 
 def _blank(quantity: str, problem: Problem, precoder: Tensor) -> Tensor:
@@ -97,10 +97,10 @@ def _blank(quantity: str, problem: Problem, precoder: Tensor) -> Tensor:
 
 
 def _sinr(problem: Problem, precoder: Tensor) -> Tensor:
-    heard, noise = _listen(problem, precoder)
+    effective, noise = _listen(problem, precoder)
     if problem.rx_antennas is not None:
-        return Reception.of(heard, noise).sinr()
-    gains = abs_squared(heard[..., 0, :, 0])
+        return Reception.of(effective, noise).sinr()
+    gains = abs_squared(effective[..., 0, :, 0])
     own = torch.eye(gains.shape[-1], dtype=torch.bool, device=gains.device)
     # Subtracting the signal from the total would cancel at high SINR.
     return gains.diagonal(dim1=-2, dim2=-1) / (noise + gains.masked_fill(own, 0).sum(-2))
@@ -126,13 +126,13 @@ def _listen(problem: Problem, precoder: Tensor) -> tuple[Tensor, Tensor]:
     channels = problem.channels
     if problem.rx_antennas is None:
         channels, precoder = channels[..., None, :], precoder[..., None, :]
-    heard = torch.einsum("...btdm,...bknm->...tdkn", precoder, channels)
-    heard = heard * problem.noise.sqrt().reciprocal()[..., None, None, :, None]
-    leaked = torch.zeros_like(heard[..., 0, 0, :, 0].real)
+    effective = torch.einsum("...btdm,...bknm->...tdkn", precoder, channels)
+    effective = effective * problem.noise.sqrt().reciprocal()[..., None, None, :, None]
+    leaked = torch.zeros_like(effective[..., 0, 0, :, 0].real)
     if problem.error_variance is not None:
         leaked = (energy(precoder, 3)[..., None] * problem.error_variance).sum(-2)
     if problem.error_covariance is not None:
         streams = precoder.flatten(-3, -2)
         sent = streams.mT @ streams.conj()
         leaked = torch.einsum("...bmn,...bkmn->...k", sent, problem.error_covariance).real
-    return heard, 1 + leaked.clamp_min(0) / problem.noise
+    return effective, 1 + leaked.clamp_min(0) / problem.noise

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_finite, check_int
-from ucn_torch._tensors import as_tensor
-from ucn_torch.memory import require_memory
+from ucn_torch._support.checks import check_finite, check_int
+from ucn_torch._support.memory import require_memory
+from ucn_torch._support.tensors import as_tensor
 
 __all__ = ["channels_from_cir", "channels_from_ofdm", "precoder_to_sionna"]
 

@@ -18,7 +18,7 @@ from manual_support import blocks, text_of
 from solver_support import assert_near, build, gaussian, random_problem
 
 from ucn_torch import Problem, check_precoder, sinr, user_rates
-from ucn_torch.methods import build_method, method_names
+from ucn_torch.precoders.registry import build_method, method_names
 
 COMBINATIONS = [chosen for count in (1, 2, 3, 4) for chosen in combinations(FEATURES, count)]
 FULL_STRENGTH = ("curvature", "curvature_in_turn", "wmmse", "wmmse_in_turn")

@@ -19,7 +19,7 @@ from solver_support import (
 
 import ucn_torch
 from ucn_torch import RZFPrecoder, SymplecticPrecoder, UnrolledPrecoder, WMMSEPrecoder
-from ucn_torch.methods import build_method
+from ucn_torch.precoders.registry import build_method
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -12,7 +12,7 @@ import scipy.sparse
 import torch
 from safetensors.torch import save_file
 
-from ucn_torch.files import load_channels
+from ucn_torch.channels.files import load_channels
 
 B, K, M = 3, 5, 4
 OURS = ["drop", "subcarrier", "bs", "user", "antenna"]

@@ -7,7 +7,7 @@ import numpy as np
 from cli_support import succeed
 
 from ucn_torch.cli.run import main
-from ucn_torch.runs.solve import BatchSolver
+from ucn_torch.experiments.run.solve import BatchSolver
 
 POWER, NOISE = 10**-0.6, 10**-13.4  # the defaults of 24 and -104 dBm, in watts
 SMALL = ("channels=rayleigh", "channels.base_stations=4", "channels.users=5", "channels.antennas=3")

@@ -8,11 +8,11 @@ import torch
 
 import ucn_torch
 from ucn_torch import Problem
-from ucn_torch.baselines.wmmse import InTurn
-from ucn_torch.benchmark.autograd import AdamPrecoder, LBFGSPrecoder
-from ucn_torch.core.limits import AntennaLimits
-from ucn_torch.symplectic.antenna_mass import AntennaLinkMass
-from ucn_torch.symplectic.link_mass import LinkMass
+from ucn_torch.experiments.benchmark.torch_optimisers import AdamPrecoder, LBFGSPrecoder
+from ucn_torch.solvers.baselines.wmmse import GaussSeidel
+from ucn_torch.solvers.core.limits import AntennaLimits
+from ucn_torch.solvers.symplectic.antenna_mass import AntennaLinkMass
+from ucn_torch.solvers.symplectic.link_mass import LinkMass
 
 FIELDS = ("channels", "power", "noise", "serving", "weights")
 
@@ -45,7 +45,7 @@ CLOSED_FORM = tuple(_CLOSED_FORM)
 SYMPLECTIC = (*(name for name in ITERATIVE if _ALL[name][0] == "SymplecticPrecoder"), *UNROLLED)
 
 
-class CurvatureInTurn(ucn_torch.SymplecticPrecoder):
+class CurvatureGaussSeidel(ucn_torch.SymplecticPrecoder):
     """The form that large networks get, on networks small enough for a test."""
 
     def __init__(self, **options):
@@ -56,12 +56,12 @@ class CurvatureInTurn(ucn_torch.SymplecticPrecoder):
         return [(form(self._settings()), None)]
 
 
-class WMMSEInTurn(ucn_torch.WMMSEPrecoder):
+class WMMSEGaussSeidel(ucn_torch.WMMSEPrecoder):
     def _forms(self, network):
-        return [(InTurn(), None)]
+        return [(GaussSeidel(), None)]
 
 
-_DIRECT = _AUTOGRAD | {"curvature_in_turn": CurvatureInTurn, "wmmse_in_turn": WMMSEInTurn}
+_DIRECT = _AUTOGRAD | {"curvature_in_turn": CurvatureGaussSeidel, "wmmse_in_turn": WMMSEGaussSeidel}
 
 
 def build(name, iterations, device="cpu", **options):

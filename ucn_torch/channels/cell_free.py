@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_flag, check_int, check_number
+from ucn_torch._support.checks import check_flag, check_int, check_number
+from ucn_torch._support.memory import require_memory
 from ucn_torch.channels.drop import Drop, check_dtype, check_seed, complex_normal, random_stream
 from ucn_torch.channels.pilots import assign_pilots, mmse_estimator, pilot_clusters, sum_over_pilot
 from ucn_torch.channels.scattering import local_scattering
 from ucn_torch.channels.source import Estimates
-from ucn_torch.memory import require_memory
 
 # A stream for each purpose, so that pilots or antennas change nothing else in a drop.
 _ACCESS_POINTS, _USERS, _SHADOWING, _FADING, _PILOT_NOISE = range(5)

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_int
+from ucn_torch._support.checks import check_int
+from ucn_torch._support.memory import require_memory
 from ucn_torch.channels.source import Estimates, link_shape
-from ucn_torch.memory import require_memory
 
 
 def random_stream(seed: int, *purpose: int) -> np.random.Generator:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_number
+from ucn_torch._support.checks import check_number
 from ucn_torch.channels.drop import Drop, check_seed, complex_normal, random_stream
 from ucn_torch.channels.source import DropReader, Estimates
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_int, check_number
+from ucn_torch._support.checks import check_int, check_number
 from ucn_torch.channels.drop import Drop, check_dtype, check_seed, complex_normal, random_stream
 
 

@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_int, check_number
+from ucn_torch._support.checks import check_int, check_number
+from ucn_torch._support.memory import require_memory
 from ucn_torch.channels.antenna import Panel
 from ucn_torch.channels.drop import Drop, check_dtype, check_seed, random_stream
 from ucn_torch.channels.large_scale import SPEED_OF_LIGHT, draw_large_scale
@@ -23,7 +24,6 @@ from ucn_torch.channels.rays import (
     path_delays,
     phasor,
 )
-from ucn_torch.memory import require_memory
 
 # A stream for each purpose, so that motion or bandwidth changes nothing else in a drop.
 _PLACES, _LARGE_SCALE, _DEPARTURES, _HEADINGS, _ARRIVALS, _ARRAY_AXES = range(6)

@@ -8,15 +8,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from ucn_torch._atomic import write_text
-from ucn_torch._checks import check_choice, check_int
-from ucn_torch.benchmark.comparison import Comparison
-from ucn_torch.benchmark.contenders import all_names, build_chosen, build_contenders
-from ucn_torch.benchmark.hardware import describe_hardware
-from ucn_torch.benchmark.record import RECORD, Record, read_record, write_record
-from ucn_torch.benchmark.tables import heading, shortfalls, tables_of
-from ucn_torch.benchmark.targets import TARGETS
-from ucn_torch.benchmark.workload import Workload
+from ucn_torch._support.atomic import write_text
+from ucn_torch._support.checks import check_choice, check_int
 from ucn_torch.channels import UMa
 from ucn_torch.cli import main as entry_points
 from ucn_torch.cli.channels import network_settings, open_drops
@@ -24,10 +17,17 @@ from ucn_torch.cli.console import print_table, progress_bar, say
 from ucn_torch.cli.csv_table import write_csv
 from ucn_torch.cli.machine import choose_dtype, use_machine
 from ucn_torch.cli.output import output_folder, plain, save_config
-from ucn_torch.plots.benchmark import plot_record
+from ucn_torch.experiments.benchmark.comparison import Comparison
+from ucn_torch.experiments.benchmark.contenders import all_names, build_chosen, build_contenders
+from ucn_torch.experiments.benchmark.hardware import describe_hardware
+from ucn_torch.experiments.benchmark.record import RECORD, Record, read_record, write_record
+from ucn_torch.experiments.benchmark.tables import heading, shortfalls, tables_of
+from ucn_torch.experiments.benchmark.targets import TARGETS
+from ucn_torch.experiments.benchmark.workload import Workload
+from ucn_torch.experiments.plots.benchmark import plot_record
+from ucn_torch.experiments.run.drops import Drops
+from ucn_torch.experiments.run.store import claim_folder
 from ucn_torch.problem import Problem
-from ucn_torch.runs.drops import Drops
-from ucn_torch.runs.store import claim_folder
 
 _DEFAULT_DROPS = 3
 _VIEWS = tuple(f"benchmark.{kind}" for kind in ("csv", "md", "png", "pdf"))

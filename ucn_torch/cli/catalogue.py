@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from ucn_torch._resources import resource_folder
+from ucn_torch._support.resources import resource_folder
 
 CONF = resource_folder("conf")
 GLOBAL_PACKAGE = "# @package _global_"

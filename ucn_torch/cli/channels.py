@@ -6,11 +6,11 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from ucn_torch._checks import check_choice, check_int
+from ucn_torch._support.checks import check_choice, check_int
 from ucn_torch.channels import CellFree, Rayleigh, UMa
+from ucn_torch.channels.files import ChannelFiles, open_channels
 from ucn_torch.cli.output import plain
-from ucn_torch.files import ChannelFiles, open_channels
-from ucn_torch.runs.drops import Drops, generated_drops
+from ucn_torch.experiments.run.drops import Drops, generated_drops
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "uma": UMa,

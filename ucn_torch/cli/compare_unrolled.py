@@ -10,11 +10,8 @@ from typing import Any
 from omegaconf import DictConfig
 
 from ucn_torch import UnrolledPrecoder
-from ucn_torch._atomic import write_text
-from ucn_torch._checks import check_int, check_number
-from ucn_torch.benchmark.fingerprint import solver_digest
-from ucn_torch.benchmark.tables import OBJECTIVE_NAMES
-from ucn_torch.benchmark.unrolled import Case, Comparison
+from ucn_torch._support.atomic import write_text
+from ucn_torch._support.checks import check_int, check_number
 from ucn_torch.channels import ChannelFiles
 from ucn_torch.channels.source import DropReader
 from ucn_torch.cli import main as entry_points
@@ -22,8 +19,11 @@ from ucn_torch.cli.channels import build_channels
 from ucn_torch.cli.console import print_table, progress_bar, say
 from ucn_torch.cli.machine import use_machine
 from ucn_torch.cli.output import output_folder, plain, save_config
-from ucn_torch.runs.result import full_settings
-from ucn_torch.runs.store import claim_folder
+from ucn_torch.experiments.benchmark.fingerprint import solver_digest
+from ucn_torch.experiments.benchmark.tables import OBJECTIVE_NAMES
+from ucn_torch.experiments.benchmark.unrolled import Case, Comparison
+from ucn_torch.experiments.run.result import full_settings
+from ucn_torch.experiments.run.store import claim_folder
 
 _FORMAT_VERSION = 1
 _RESULT = "comparison.json"

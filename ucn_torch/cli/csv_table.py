@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ucn_torch._atomic import atomic_path
-from ucn_torch.runs.sweep import is_number, show
+from ucn_torch._support.atomic import atomic_path
+from ucn_torch.experiments.run.sweep import is_number, show
 
 
 def write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 from ucn_torch.cli import main as entry_points
 from ucn_torch.cli.console import print_table, say
 from ucn_torch.cli.csv_table import write_csv
-from ucn_torch.plots.sweep import plot_rate_cdfs, plot_sweep
-from ucn_torch.runs.pooling import Pair, Point, pair_up, pool_seeds
-from ucn_torch.runs.sweep import Run, find_runs, is_number, show, varying_settings
+from ucn_torch.experiments.plots.sweep import plot_rate_cdfs, plot_sweep
+from ucn_torch.experiments.run.pooling import Pair, Point, pair_up, pool_seeds
+from ucn_torch.experiments.run.sweep import Run, find_runs, is_number, show, varying_settings
 
 _RUN_COLUMNS = (
     "drops",

@@ -9,8 +9,8 @@ import torch
 from hydra.core.utils import env_override
 from omegaconf import DictConfig
 
-from ucn_torch._checks import check_choice, check_flag, check_int
-from ucn_torch.memory import memory_limit, set_memory_limit
+from ucn_torch._support.checks import check_choice, check_flag, check_int
+from ucn_torch._support.memory import memory_limit, set_memory_limit
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 

@@ -7,8 +7,8 @@ from typing import Any, cast
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from ucn_torch._atomic import write_text
-from ucn_torch._checks import check_flag
+from ucn_torch._support.atomic import write_text
+from ucn_torch._support.checks import check_flag
 from ucn_torch.cli.entry import in_sweep
 from ucn_torch.cli.overrides import escape_interpolation
 

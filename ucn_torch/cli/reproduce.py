@@ -9,26 +9,26 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from ucn_torch._atomic import write_text
-from ucn_torch._checks import check_choice, check_int, check_number
+from ucn_torch._support.atomic import write_text
+from ucn_torch._support.checks import check_choice, check_int, check_number
 from ucn_torch.channels.uma import UMaDrop
 from ucn_torch.cli import main as entry_points
 from ucn_torch.cli.channels import open_drops
 from ucn_torch.cli.console import print_table, progress_bar, say
 from ucn_torch.cli.machine import choose_dtype, use_machine
 from ucn_torch.cli.output import output_folder, plain, save_config
-from ucn_torch.plots.paper import plot_chart
-from ucn_torch.plots.paper_layout import plot_layout
-from ucn_torch.reproduce.cache import Cache
-from ucn_torch.reproduce.layout import Layout
-from ucn_torch.reproduce.report import FIGURES, Report
-from ucn_torch.reproduce.results import Plan, Solved
-from ucn_torch.reproduce.settings import COMPARED_ITERATIONS, Settings
-from ucn_torch.reproduce.solver import Solver
-from ucn_torch.reproduce.tables import claims_table
-from ucn_torch.runs.drops import Drops
-from ucn_torch.runs.network import describe_network
-from ucn_torch.runs.store import claim_folder
+from ucn_torch.experiments.paper.cache import Cache
+from ucn_torch.experiments.paper.layout import Layout
+from ucn_torch.experiments.paper.report import FIGURES, Report
+from ucn_torch.experiments.paper.results import Plan, Solved
+from ucn_torch.experiments.paper.settings import COMPARED_ITERATIONS, Settings
+from ucn_torch.experiments.paper.solver import Solver
+from ucn_torch.experiments.paper.tables import claims_table
+from ucn_torch.experiments.plots.paper import plot_chart
+from ucn_torch.experiments.plots.paper_layout import plot_layout
+from ucn_torch.experiments.run.drops import Drops
+from ucn_torch.experiments.run.network import describe_network
+from ucn_torch.experiments.run.store import claim_folder
 
 _GENERATED_DROPS = 3
 _DEFAULT_PARENT = Path("outputs/reproduce")

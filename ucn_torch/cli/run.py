@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from omegaconf import DictConfig
 
-from ucn_torch._atomic import atomic_path
-from ucn_torch._checks import check_flag, check_int
+from ucn_torch._support.atomic import atomic_path
+from ucn_torch._support.checks import check_flag, check_int
+from ucn_torch.channels.files import save_precoder
 from ucn_torch.channels.source import DropReader
 from ucn_torch.cli import main as entry_points
 from ucn_torch.cli.channels import NETWORK_KEYS, network_settings, open_drops
@@ -17,19 +18,14 @@ from ucn_torch.cli.console import progress_bar, say
 from ucn_torch.cli.machine import choose_dtype, use_machine
 from ucn_torch.cli.output import output_folder, plain, save_config
 from ucn_torch.cli.run_report import count, report
-from ucn_torch.custom import CustomPrecoder
-from ucn_torch.files import save_precoder
-from ucn_torch.methods import build_method
-from ucn_torch.plots.run import plot_convergence, plot_user_rates
-from ucn_torch.precoders.base import Precoder
-from ucn_torch.problem import require_problem_memory
-from ucn_torch.runs.arrays import StoredArray
-from ucn_torch.runs.batches import choose_batch_size
-from ucn_torch.runs.job import Job
-from ucn_torch.runs.network import Network, describe_network
-from ucn_torch.runs.result import RESULT, read_result, write_result
-from ucn_torch.runs.solve import BatchSolver
-from ucn_torch.runs.store import (
+from ucn_torch.experiments.plots.run import plot_convergence, plot_user_rates
+from ucn_torch.experiments.run.arrays import StoredArray
+from ucn_torch.experiments.run.batches import choose_batch_size
+from ucn_torch.experiments.run.job import Job
+from ucn_torch.experiments.run.network import Network, describe_network
+from ucn_torch.experiments.run.result import RESULT, read_result, write_result
+from ucn_torch.experiments.run.solve import BatchSolver
+from ucn_torch.experiments.run.store import (
     OUTPUTS,
     PROGRESS,
     UNFINISHED,
@@ -38,8 +34,12 @@ from ucn_torch.runs.store import (
     claim_folder,
     publish,
 )
-from ucn_torch.runs.summary import summarise
-from ucn_torch.runs.tally import crc32
+from ucn_torch.experiments.run.summary import summarise
+from ucn_torch.experiments.run.tally import crc32
+from ucn_torch.precoders.base import Precoder
+from ucn_torch.precoders.custom import CustomPrecoder
+from ucn_torch.precoders.registry import build_method
+from ucn_torch.problem import require_problem_memory
 
 # What decides the results, and so must be the same to resume.
 _SETTINGS = ("method", "channels", *NETWORK_KEYS, "dtype", "warm_start", "save_precoder")

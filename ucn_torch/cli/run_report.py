@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ucn_torch.cli.console import print_table, say
-from ucn_torch.runs.fairness import OFF_BELOW
-from ucn_torch.runs.result import method_of
+from ucn_torch.experiments.run.fairness import OFF_BELOW
+from ucn_torch.experiments.run.result import method_of
 
 _MOST_NAMED = 10
 # With fewer draws than this, the sample variance of the gain makes the bound too high.

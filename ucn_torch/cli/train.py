@@ -13,17 +13,17 @@ from lightning.pytorch.callbacks import LambdaCallback
 from omegaconf import DictConfig
 from rich.progress import Progress
 
-from ucn_torch._atomic import write_text
+from ucn_torch._support.atomic import write_text
 from ucn_torch.cli import main as entry_points
 from ucn_torch.cli.console import print_table, progress_bar, say
 from ucn_torch.cli.entry import in_sweep
 from ucn_torch.cli.machine import use_machine
 from ucn_torch.cli.output import output_folder, save_config
 from ucn_torch.cli.train_setup import build_data, build_module, describe_run, implied_settings
-from ucn_torch.runs.store import claim_folder
-from ucn_torch.training.board import Board
-from ucn_torch.training.data import ProblemData
-from ucn_torch.training.folder import (
+from ucn_torch.experiments.run.store import claim_folder
+from ucn_torch.experiments.train.board import Board
+from ucn_torch.experiments.train.data import ProblemData
+from ucn_torch.experiments.train.folder import (
     BOARD,
     LAST,
     OUTPUTS,
@@ -33,9 +33,9 @@ from ucn_torch.training.folder import (
     remove_run,
     resume,
 )
-from ucn_torch.training.module import UnrolledTraining
-from ucn_torch.training.progress import mean_gain
-from ucn_torch.training.trainer import build_trainer, fit_and_test
+from ucn_torch.experiments.train.module import UnrolledTraining
+from ucn_torch.experiments.train.progress import mean_gain
+from ucn_torch.experiments.train.trainer import build_trainer, fit_and_test
 
 _SUMMARY_VERSION = 2
 

@@ -7,21 +7,21 @@ import torch
 from omegaconf import DictConfig
 
 from ucn_torch import UnrolledPrecoder
-from ucn_torch._checks import check_int, check_number
+from ucn_torch._support.checks import check_int, check_number
 from ucn_torch.channels import ChannelFiles
 from ucn_torch.cli.channels import build_channels
 from ucn_torch.cli.output import plain
+from ucn_torch.experiments.run.tally import crc32
+from ucn_torch.experiments.train.data import ProblemData
+from ucn_torch.experiments.train.dataset import StoredDrops
+from ucn_torch.experiments.train.drops import SPLITS, SplitDrops, default_options
+from ucn_torch.experiments.train.module import UnrolledTraining
+from ucn_torch.experiments.train.problems import ProblemSampler
+from ucn_torch.experiments.train.ranges import Ranges
+from ucn_torch.experiments.train.recipe import Recipe
 from ucn_torch.precoders.checkpoints import ADDED_OPTIONS, LAYER_OPTIONS
 from ucn_torch.precoders.unrolled import layer_options
 from ucn_torch.problem import require_problem_memory
-from ucn_torch.runs.tally import crc32
-from ucn_torch.training.data import ProblemData
-from ucn_torch.training.dataset import StoredDrops
-from ucn_torch.training.drops import SPLITS, SplitDrops, default_options
-from ucn_torch.training.module import UnrolledTraining
-from ucn_torch.training.problems import ProblemSampler
-from ucn_torch.training.ranges import Ranges
-from ucn_torch.training.recipe import Recipe
 
 _SMOOTHING = {"identity": 0.1, "curvature": 0.0}
 _RANGES = ("power_dbm", "cluster_size", "user_share", "noise_dbm")

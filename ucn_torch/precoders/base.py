@@ -6,13 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ucn_torch._checks import refuse_vmap
-from ucn_torch._opaque import is_compiled
-from ucn_torch._precision import full_precision, hold_in_backward
-from ucn_torch.core.loop import Callback, Outcome
-from ucn_torch.core.network import Network
-from ucn_torch.core.scaling import network_of
-from ucn_torch.precoders.compiled import register_layer, solve_opaquely
+from ucn_torch._compile import is_compiled
+from ucn_torch._support.checks import refuse_vmap
+from ucn_torch._support.precision import full_precision, hold_in_backward
+from ucn_torch.precoders.compiled import register_layer, solve_as_operator
 from ucn_torch.problem import (
     Problem,
     as_precoder,
@@ -21,6 +18,9 @@ from ucn_torch.problem import (
     unflatten_problem,
 )
 from ucn_torch.rates import objective_value
+from ucn_torch.solvers.core.loop import Callback, Outcome
+from ucn_torch.solvers.core.network import Network
+from ucn_torch.solvers.core.scaling import network_of
 
 
 class UnsupportedFieldError(ValueError):
@@ -99,7 +99,7 @@ class Precoder(nn.Module):
             problem = unflatten_problem([tensor.detach() for tensor in tensors], layout)
             start = None if start is None else start.detach()
         if is_compiled():
-            return solve_opaquely(self, problem, start, callback)
+            return solve_as_operator(self, problem, start, callback)
         return self._solve_precisely(problem, start, callback)
 
     def _solve_precisely(

@@ -12,9 +12,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ucn_torch._atomic import atomic_path
-from ucn_torch._checks import check_choice, check_flag, check_int
-from ucn_torch._resources import resource_folder
+from ucn_torch._support.atomic import atomic_path
+from ucn_torch._support.checks import check_choice, check_flag, check_int
+from ucn_torch._support.resources import resource_folder
 
 FORMAT_VERSION = 2
 # What version 2 added to a layer's options, with the values that earlier layers have.

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ucn_torch import _opaque
-from ucn_torch.core.loop import Callback
+from ucn_torch import _compile
 from ucn_torch.problem import Problem
+from ucn_torch.solvers.core.loop import Callback
 
 if TYPE_CHECKING:
     from ucn_torch.precoders.base import Precoder
@@ -20,11 +20,11 @@ if TYPE_CHECKING:
 def register_layer(kind: type["Precoder"]) -> tuple[str, tuple[str, ...]]:
     """Return the computation's name, and the options, which the layer keeps under their names."""
     name, parameters = f"{kind.__module__}.{kind.__name__}", inspect.signature(kind).parameters
-    _opaque.register(name, partial(_solve, kind))
+    _compile.register(name, partial(_solve, kind))
     return name, tuple(key for key, value in parameters.items() if value.kind is value.KEYWORD_ONLY)
 
 
-def solve_opaquely(
+def solve_as_operator(
     layer: "Precoder", problem: Problem, start: Tensor | None, callback: Callback | None
 ) -> Any:
     if callback is not None:
@@ -33,7 +33,7 @@ def solve_opaquely(
     options = [(option, getattr(layer, option)) for option in option_names], list(weights)
     others = [*weights.values(), *([] if start is None else [start])]
     blank = layer._blank_solution(problem)
-    return type(blank)(*_opaque.call(name, problem, others, options, blank))
+    return type(blank)(*_compile.call(name, problem, others, options, blank))
 
 
 def _solve(

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from ucn_torch._checks import check_choice
-from ucn_torch.core.forms import Choice
-from ucn_torch.core.network import Network
+from ucn_torch._support.checks import check_choice
 from ucn_torch.precoders.iterative import IterativePrecoder
-from ucn_torch.symplectic.forms import FORMS, choose_forms
-from ucn_torch.symplectic.mass import Mass, Settings
+from ucn_torch.solvers.core.forms import Choice
+from ucn_torch.solvers.core.network import Network
+from ucn_torch.solvers.symplectic.forms import FORMS, choose_forms
+from ucn_torch.solvers.symplectic.mass import Mass, Settings
 
 
 class RattlePrecoder(IterativePrecoder):

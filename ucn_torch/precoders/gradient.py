@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ucn_torch.baselines.gradient import ConjugateGradient, GradientDescent, Nesterov
-from ucn_torch.baselines.starts import gradient_start
-from ucn_torch.core.forms import Choice
-from ucn_torch.core.loop import Stepper
-from ucn_torch.core.network import Network
 from ucn_torch.precoders.iterative import IterativePrecoder
+from ucn_torch.solvers.baselines.gradient import ConjugateGradient, GradientDescent, Nesterov
+from ucn_torch.solvers.baselines.starts import gradient_start
+from ucn_torch.solvers.core.forms import Choice
+from ucn_torch.solvers.core.loop import Stepper
+from ucn_torch.solvers.core.network import Network
 
 
 class _LineSearch:

@@ -6,17 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_choice, check_flag, check_int, check_number, has_values
-from ucn_torch._tensors import select
-from ucn_torch.core import starts as start_rules
-from ucn_torch.core.forms import Choice, Form, by_form
-from ucn_torch.core.loop import Callback, Outcome, iterate
-from ucn_torch.core.network import Network, Point
-from ucn_torch.core.saddles import revive, silence_unheard, without_twins
-from ucn_torch.core.stopping import StoppingRule
+from ucn_torch._support.checks import check_choice, check_flag, check_int, check_number, has_values
+from ucn_torch._support.tensors import select
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.problem import Problem, require_solving_memory
-from ucn_torch.symplectic.forms import trial_steps
+from ucn_torch.solvers.core import starts as start_rules
+from ucn_torch.solvers.core.forms import Choice, Form, by_form
+from ucn_torch.solvers.core.loop import Callback, Outcome, iterate
+from ucn_torch.solvers.core.network import Network, Point
+from ucn_torch.solvers.core.saddles import (
+    reinitialise_zero_streams,
+    silence_unreachable,
+    without_collinear_users,
+)
+from ucn_torch.solvers.core.stopping import StoppingRule
+from ucn_torch.solvers.symplectic.forms import trial_steps
 
 _STARTS = ("auto", "rzf", "local_rzf", "mrt", "random")
 
@@ -85,14 +89,16 @@ class IterativePrecoder(Precoder):
     def _solve_in_form(
         self, form: Form, whole: Network, given: Tensor | None, callback: Callback | None
     ) -> Outcome:
-        network, incumbent = without_twins(whole), None
+        network, incumbent = without_collinear_users(whole), None
         if given is None:
             start = self._first_position(form, network.single_antenna())
         else:
             given = whole.within_limits(given, self.full_power)
-            start = revive(network, given, lambda: form.start(network.single_antenna()))
+            start = reinitialise_zero_streams(
+                network, given, lambda: form.start(network.single_antenna())
+            )
         if network is not whole:
-            start = silence_unheard(network, start)
+            start = silence_unreachable(network, start)
         if start is not given and given is not None:
             incumbent = whole.point(given)
         if network is not whole or incumbent is not None:
@@ -104,7 +110,7 @@ class IterativePrecoder(Precoder):
         instance, draw = index // self.starts, index % self.starts
         copies = network.instances(instance)
         others = start_rules.other_start(copies.single_antenna(), self.seed, draw, form.start)
-        others = copies.within_limits(silence_unheard(copies, others), self.full_power)
+        others = copies.within_limits(silence_unreachable(copies, others), self.full_power)
         start = select(draw == 0, start[instance], others)
         if incumbent is not None:
             incumbent = Point(*(field[instance] for field in incumbent))

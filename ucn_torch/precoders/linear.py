@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_choice
-from ucn_torch.core import starts
-from ucn_torch.core.loop import Callback, Outcome
-from ucn_torch.core.network import Network
+from ucn_torch._support.checks import check_choice
 from ucn_torch.precoders.base import Precoder
+from ucn_torch.solvers.core import starts
+from ucn_torch.solvers.core.loop import Callback, Outcome
+from ucn_torch.solvers.core.network import Network
 
 
 class MRTPrecoder(Precoder):

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_int, check_number, has_values
-from ucn_torch._suspicions import warn_of_unreachable
-from ucn_torch._tensors import scale
-from ucn_torch.baselines.max_min import Certified, max_min
-from ucn_torch.core.loop import Callback
-from ucn_torch.core.scaling import network_of
-from ucn_torch.memory import require_memory
+from ucn_torch._support.checks import check_int, check_number, has_values
+from ucn_torch._support.memory import require_memory
+from ucn_torch._support.tensors import scale
+from ucn_torch._support.warnings import warn_of_unreachable
 from ucn_torch.precoders.base import Precoder, UnsupportedFieldError
 from ucn_torch.problem import Problem, reachable_users
+from ucn_torch.solvers.baselines.max_min import Certified, max_min
+from ucn_torch.solvers.core.loop import Callback
+from ucn_torch.solvers.core.scaling import network_of
 
 
 class MaxMinSolution(NamedTuple):

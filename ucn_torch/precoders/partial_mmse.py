@@ -6,14 +6,18 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ucn_torch._checks import check_number
-from ucn_torch._tensors import select
-from ucn_torch.baselines import fractional_power
-from ucn_torch.baselines.partial_mmse import cluster_directions, local_directions, uplink_noise
-from ucn_torch.core.loop import Callback, Outcome
-from ucn_torch.core.network import Network
+from ucn_torch._support.checks import check_number
+from ucn_torch._support.tensors import select
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.linear import closed_form
+from ucn_torch.solvers.baselines import fractional_power
+from ucn_torch.solvers.baselines.partial_mmse import (
+    cluster_directions,
+    local_directions,
+    uplink_noise,
+)
+from ucn_torch.solvers.core.loop import Callback, Outcome
+from ucn_torch.solvers.core.network import Network
 
 # These span the best exponents on generated cell-free and UMa drops, for either objective.
 _USER_GAIN_EXPONENTS = (0.0, -0.5, -0.25, 0.25)

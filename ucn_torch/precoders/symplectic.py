@@ -1,8 +1,8 @@
 """The symplectic precoder with fixed rules for step size and damping."""
 
-from ucn_torch._checks import check_flag, check_number
+from ucn_torch._support.checks import check_flag, check_number
 from ucn_torch.precoders.dynamics import RattlePrecoder
-from ucn_torch.symplectic.mass import Settings
+from ucn_torch.solvers.symplectic.mass import Settings
 
 
 class SymplecticPrecoder(RattlePrecoder):

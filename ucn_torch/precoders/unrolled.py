@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ucn_torch._checks import check_int
-from ucn_torch._precision import full_precision
-from ucn_torch._tensors import select
-from ucn_torch.core.scaling import network_of
+from ucn_torch._support.checks import check_int
+from ucn_torch._support.precision import full_precision
+from ucn_torch._support.tensors import select
 from ucn_torch.precoders.checkpoints import (
     ADDED_OPTIONS,
     LAYER_OPTIONS,
@@ -19,8 +18,9 @@ from ucn_torch.precoders.checkpoints import (
 )
 from ucn_torch.precoders.dynamics import RattlePrecoder
 from ucn_torch.problem import Problem
-from ucn_torch.symplectic.forms import FORMS
-from ucn_torch.symplectic.mass import Settings
+from ucn_torch.solvers.core.scaling import network_of
+from ucn_torch.solvers.symplectic.forms import FORMS
+from ucn_torch.solvers.symplectic.mass import Settings
 
 
 class UnrolledPrecoder(RattlePrecoder):

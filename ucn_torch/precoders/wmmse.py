@@ -1,9 +1,9 @@
 """The weighted minimum mean-square error (WMMSE) precoder."""
 
-from ucn_torch.baselines.wmmse import InTurn, OverClusters
-from ucn_torch.core.forms import Choice, Form, either, suits_cluster_blocks
-from ucn_torch.core.network import Network
 from ucn_torch.precoders.iterative import IterativePrecoder
+from ucn_torch.solvers.baselines.wmmse import GaussSeidel, Jacobi
+from ucn_torch.solvers.core.forms import Choice, Form, either, suits_cluster_blocks
+from ucn_torch.solvers.core.network import Network
 
 
 class WMMSEPrecoder(IterativePrecoder):
@@ -19,4 +19,4 @@ class WMMSEPrecoder(IterativePrecoder):
     """
 
     def _forms(self, network: Network) -> Choice[Form]:
-        return either(suits_cluster_blocks(network), OverClusters(), InTurn())
+        return either(suits_cluster_blocks(network), Jacobi(), GaussSeidel())

@@ -1,0 +1,52 @@
+"""Max-min fairness beside the textbook's method: bisection over second-order cone programs."""
+
+import importlib.util
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+
+from ucn_torch.experiments.benchmark.cases.figure import Figure, ratio_text
+from ucn_torch.experiments.benchmark.cases.measures import SHORT_REPEATS, solve_timer
+from ucn_torch.experiments.benchmark.cases.scenarios import cell_free
+from ucn_torch.experiments.benchmark.tables import duration
+from ucn_torch.experiments.benchmark.timing import clock, interleaved_medians
+from ucn_torch.experiments.benchmark.workload import Workload
+from ucn_torch.precoders.registry import build_method
+from ucn_torch.rates import user_rates
+
+_NETWORK = cell_free(3, access_points=6, users=10, side=250.0)
+# Both methods stop when a least rate and its bound are this near.
+_GAP = 1e-3
+_DROPS = 6
+
+
+@torch.no_grad()
+def max_min(workload: Workload) -> Iterator[Figure]:
+    layer = build_method("max_min", gap=_GAP)
+    problems = list(_NETWORK.on(workload, drops=_DROPS).problems())
+    stacked = {name: [getattr(p, name) for p in problems] for name in ("channels", "serving")}
+    batch = problems[0].replace(**{name: torch.stack(parts) for name, parts in stacked.items()})
+    timers = [solve_timer(layer, problem) for problem in (batch, *problems)]
+    together, *apart = interleaved_medians(timers, SHORT_REPEATS * workload.repeats)
+    case = f"Speed-up of max-min over bisection with cone programs, {_NETWORK.name}"
+    if importlib.util.find_spec("cvxpy") is None:
+        text = f"needs cvxpy (max-min took {duration(sum(apart))})"
+        yield Figure(case, None, details={"seconds": sum(apart)}, text=text)
+        return
+    from ucn_torch.experiments.benchmark.cones import bisect
+
+    on_cpu = [problem.to("cpu", torch.complex128) for problem in problems]
+    bisect(on_cpu[0], gap=10)  # warms cvxpy up
+    begin = clock(workload.device)
+    brackets = list(map(partial(bisect, gap=_GAP), on_cpu))
+    cones = clock(workload.device) - begin
+    as_batch = f"The same, with its {len(problems)} drops as one batch"
+    for name, seconds in (case, sum(apart)), (as_batch, together):
+        details = {"seconds": seconds, "cone_seconds": cones}
+        text = ratio_text(cones / seconds, seconds, cones)
+        yield Figure(name, cones / seconds, 20, True, details, text=text)
+    least = user_rates(batch, layer(batch)).amin(1).tolist()
+    shares = [rate / bracket.low for rate, bracket in zip(least, brackets, strict=True)]
+    case = "Max-min's least rate over the bisection's, on the worst drop"
+    yield Figure(case, min(shares), 1 - _GAP, True, {"shares": shares}, text=f"{min(shares):.2%}")

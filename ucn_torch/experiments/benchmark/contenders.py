@@ -1,0 +1,64 @@
+"""The layers that a benchmark compares, by name."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ucn_torch.experiments.benchmark.torch_optimisers import AdamPrecoder, LBFGSPrecoder
+from ucn_torch.precoders.base import Precoder
+from ucn_torch.precoders.checkpoints import shipped_names
+from ucn_torch.precoders.registry import build_checked, build_method, method_names
+
+DEFAULT_METHOD = "symplectic_curvature"
+PAPER_METHOD = "symplectic"
+YARDSTICK = "wmmse"
+
+_AUTOGRAD = {"adam": AdamPrecoder, "lbfgs": LBFGSPrecoder}
+_BASELINES = (YARDSTICK, "rcg", "nagd", "gd", *_AUTOGRAD, "rzf", "mrt")
+_CELL_FREE_BASELINES = ("p_mmse", "lp_mmse")
+
+
+def all_names(*, cell_free: bool = False) -> list[str]:
+    """Return what `methods=all` stands for: each scenario has its own models and baselines."""
+    shipped = [name for name in shipped_names() if name.startswith("cellfree-") == cell_free]
+    own = [name for name in _CELL_FREE_BASELINES if cell_free and name in method_names()]
+    return [DEFAULT_METHOD, PAPER_METHOD, *shipped, *_BASELINES, *own]
+
+
+def build_contenders(names: Sequence[str], options: Any) -> dict[str, Precoder]:
+    """Return a layer for each name, with the `options` that are given under that name."""
+    if not isinstance(options, Mapping):
+        raise TypeError("options are set as +options.METHOD.OPTION=VALUE")
+    for name, values in options.items():
+        if name not in (*_known_names(), *names):
+            raise ValueError(
+                f"options.{name} names no method; they are {', '.join(_known_names())}"
+            )
+        if not isinstance(values, Mapping):
+            raise TypeError(f"options of {name} are set as +options.{name}.OPTION=VALUE")
+    return {name: _build(name, options.get(name, {})) for name in names}
+
+
+def build_chosen(method: Mapping[str, Any]) -> tuple[str, Precoder]:
+    """Return the name and layer of `method=...`, the group that `ucn-run` takes."""
+    layer = build_method(**{key: value for key, value in method.items() if key != "network"})
+    return str(method.get("target") or method.get("checkpoint") or method["name"]), layer
+
+
+def _known_names() -> list[str]:
+    return [*method_names(), *_AUTOGRAD, *shipped_names()]
+
+
+def _build(name: str, options: Mapping[str, Any]) -> Precoder:
+    if name in _AUTOGRAD:
+        return build_checked(name, _AUTOGRAD[name], options)
+    if name in method_names():
+        return build_method(name, **options)
+    if "target" in options:
+        return build_method("custom", **options)
+    if name in shipped_names() or Path(name).expanduser().is_file():
+        return build_method("unrolled", checkpoint=name, **options)
+    raise ValueError(
+        f"methods must be among {', '.join(_known_names())}, or files of weights; got {name!r}. "
+        "Add your own code as method=custom method.target=mine.Matched"
+    )

@@ -1,0 +1,39 @@
+"""The cases of speed and memory, by the names that `targets` takes."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from ucn_torch.experiments.benchmark.cases import (
+    ablations,
+    cell_free,
+    max_min,
+    paper,
+    shapes,
+    trained,
+)
+from ucn_torch.experiments.benchmark.cases.figure import Figure
+from ucn_torch.experiments.benchmark.workload import Workload
+
+TARGETS: dict[str, Callable[[Workload], Iterator[Figure]]] = {
+    "time_to_rate": partial(paper.time_to_rate, power_dbm=24, cluster_size=3, target=12),
+    "time_to_rate_40dbm": partial(paper.time_to_rate, power_dbm=40, cluster_size=3, target=20),
+    "cluster_sizes": paper.cluster_sizes,
+    "full_cooperation": partial(paper.time_to_rate, power_dbm=24, cluster_size=None, target=5),
+    "iteration": paper.iteration,
+    "error_variance": paper.error_variance,
+    "fairness": paper.fairness,
+    "two_streams": shapes.two_streams,
+    "memory": paper.memory,
+    "large_network": paper.large_network,
+    "cell_free": cell_free.cell_free_shapes,
+    "cell_free_fairness": cell_free.cell_free_fairness,
+    "large_cell_free": cell_free.large_cell_free,
+    "batch": shapes.batch,
+    "large_arrays": shapes.large_arrays,
+    "seven_cells": shapes.seven_cells,
+    "max_min": max_min.max_min,
+    "crowded": shapes.crowded,
+    "momentum": ablations.momentum,
+    "forms": ablations.forms,
+    "unrolled": trained.unrolled,
+}

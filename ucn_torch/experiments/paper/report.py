@@ -1,0 +1,54 @@
+"""All that the chosen figures show."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from ucn_torch.experiments.paper import claims, figures, tables
+from ucn_torch.experiments.paper.figures import Chart
+from ucn_torch.experiments.paper.readings import Headline, Reading, all_readings, readings
+from ucn_torch.experiments.paper.results import Results
+from ucn_torch.experiments.paper.settings import Settings
+from ucn_torch.experiments.paper.verdicts import Claim
+
+_ChartOf = Callable[[Settings, Results], Chart]
+_ClaimsOf = Callable[[Settings, Results], Iterable[Claim]]
+_PARTS: dict[str, tuple[_ChartOf, _ClaimsOf]] = {
+    "power": (figures.power, claims.power),
+    "convergence": (figures.convergence, claims.convergence),
+    "steps": (figures.steps, claims.steps),
+    "gradient_rzf": (figures.gradient("rzf"), claims.gradient_rzf),
+    "gradient_random": (figures.gradient("random"), claims.gradient_random),
+    "clusters": (figures.clusters, claims.clusters),
+    "time": (figures.time, claims.time),
+    "readings": (readings, claims.readings),
+}
+FIGURES = ("layout", *_PARTS)
+
+
+class Report(NamedTuple):
+    charts: dict[str, Chart]
+    claims: dict[str, list[Claim]]
+    study: dict[Reading, Headline]
+
+    @staticmethod
+    def of(names: Sequence[str], settings: Settings, results: Results) -> "Report":
+        report = Report({}, {}, {})
+        for name, (chart_of, claims_of) in _PARTS.items():
+            if name in names:
+                report.charts[name] = chart_of(settings, results)
+                report.claims[name] = list(claims_of(settings, results))
+        if "readings" in names:
+            for reading in all_readings(settings):
+                report.study[reading] = Headline.of(settings, results, reading)
+        return report
+
+    def texts(self, settings: Settings) -> dict[str, str]:
+        """Return the tables by file name."""
+        texts = {f"{name}.csv": tables.chart_table(c).csv() for name, c in self.charts.items()}
+        if self.claims:
+            texts["claims.md"] = tables.claims_table(self.claims).markdown()
+            texts["claims.csv"] = tables.claims_by_drop(self.claims, settings.drops).csv()
+        if self.study:
+            texts["study.md"] = tables.readings_table(settings, self.study).markdown()
+            texts["study.csv"] = tables.readings_by_drop(self.study).csv()
+        return texts

@@ -1,0 +1,210 @@
+"""Solve one batch, and measure what the result achieves."""
+
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ucn_torch import Precoder, Problem, Solution, check_precoder, power_used, sum_rate, user_rates
+from ucn_torch._support.warnings import BlankChannelWarning
+from ucn_torch.experiments.run.batches import Batch
+from ucn_torch.experiments.run.network import Network, Problems
+from ucn_torch.experiments.run.warm import LEAST_LIKENESS, Chain, likeness
+from ucn_torch.hardening import gain_moments
+from ucn_torch.problem import reachable_users
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The results of some problems, in the run's order.
+
+    Attributes:
+        arrays: A row for each problem, under the names of `store.array_layouts`.
+        power_used: `[problems, B]`, in watts.
+        history: The objective at each iteration, summed over the problems.
+        iterations: Summed over the problems.
+        converged: How many problems met the solver's tolerance.
+        seconds: The time inside the solver.
+        totals: Sums over the problems of the figures that only some runs have, by their keys in
+            `result.json`.
+        chain: Where the warm starts stand after these problems.
+    """
+
+    arrays: dict[str, np.ndarray]
+    power_used: np.ndarray
+    history: list[float]
+    iterations: int
+    converged: int
+    seconds: float
+    totals: dict[str, float]
+    chain: Chain | None = None
+
+
+def add_histories(first: Sequence[float], second: Sequence[float]) -> list[float]:
+    """Add two histories; the one that stopped earlier stays at its last value."""
+    if not (first and second):
+        return [*first, *second]
+    length = max(len(first), len(second))
+    padded = [np.pad(history, (0, length - len(history)), "edge") for history in (first, second)]
+    return (padded[0] + padded[1]).tolist()
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchSolver:
+    """Solves batches with `method`, which must be on `device` already."""
+
+    method: Precoder
+    network: Network
+    device: torch.device
+    dtype: torch.dtype
+    warm_start: bool
+    fading_draws: bool
+
+    def solve(self, batch: Batch, chain: Chain | None, report: Callable[[float], None]) -> Solved:
+        """Solve `batch`, calling `report` with the number of its problems done so far.
+
+        A warm start goes on from `chain` if the batch begins inside a drop.
+        """
+        drops, subcarriers = batch.channels.shape[:2]
+        if not self.warm_start:
+            return self._solve(batch, None, lambda share: report(share * batch.problems))
+        chain = chain if batch.subcarrier else None
+        parts: list[Solved] = []
+        places: list[np.ndarray] = []
+        for index in range(subcarriers):
+            part = batch.part(index, index + 1)
+            solved, chain = self._solve_along(part, chain)
+            parts.append(solved)
+            places.append(np.arange(drops) * subcarriers + index)
+            report(len(parts) * drops)
+        return replace(_join(parts, places), chain=chain)
+
+    def _solve_along(self, batch: Batch, chain: Chain | None) -> tuple[Solved, Chain]:
+        """Solve one subcarrier of some drops, warm where their chain still fits."""
+        anchor = _to_numpy(batch.known[:, 0]).copy()
+        warm = np.zeros(len(anchor), bool)
+        if chain is not None:
+            warm = likeness(chain.anchor, anchor) >= LEAST_LIKENESS
+            anchor[warm] = chain.anchor[warm]
+        parts, places = [], [np.flatnonzero(mask) for mask in (warm, ~warm) if mask.any()]
+        for drops in places:
+            start = chain.previous[drops] if chain and warm[drops[0]] else None
+            parts.append(self._solve(batch.pick(drops.tolist()), start, lambda share: None))
+        solved = _join(parts, places)
+        solved.totals["warm_started"] = float(warm.sum())
+        return solved, Chain(solved.arrays["precoder"], anchor)
+
+    def coverage(self, batch: Batch) -> dict[str, np.ndarray]:
+        """Return the arrays that say who can be reached, without solving."""
+        with _without_warnings_of_blanks():
+            return _coverage(batch.pose(self.network, self.device, self.dtype).truth)
+
+    @torch.no_grad()
+    def _solve(
+        self, batch: Batch, start: np.ndarray | None, report: Callable[[float], None]
+    ) -> Solved:
+        first = None if start is None else torch.from_numpy(start).to(self.device)
+        most = max(self.method.iterations, 1)
+        with _without_warnings_of_blanks():
+            problems = batch.pose(self.network, self.device, self.dtype)
+            began = self._clock()
+            solution = self.method.solve(
+                problems.design, start=first, callback=lambda done: report(min(done / most, 1))
+            )
+            seconds = self._clock() - began
+        precoder, truth = solution.precoder, problems.truth
+        sum_rates = _checked_sum_rates(truth, precoder, batch)
+        tensors = {"precoder": precoder, "user_rates": user_rates(truth, precoder)}
+        if self.fading_draws:
+            tensors |= gain_moments(truth, precoder, known=problems.design.channels)._asdict()
+        arrays = {name: _to_numpy(tensor) for name, tensor in tensors.items()}
+        return Solved(
+            arrays=arrays | _coverage(truth) | {"sum_rates": sum_rates},
+            power_used=_to_numpy(power_used(precoder, streams=truth.streams).double()),
+            history=solution.history.sum(0, dtype=torch.float64).tolist(),
+            iterations=int(solution.iterations.sum()),
+            converged=int(solution.converged.sum()),
+            seconds=seconds,
+            totals=_totals(problems, solution),
+        )
+
+    def _clock(self) -> float:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()
+
+
+@contextmanager
+def _without_warnings_of_blanks() -> Iterator[None]:
+    """A Problem counts within its batch. The run warns once instead, by the drops' numbers."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BlankChannelWarning)
+        warnings.filterwarnings("ignore", "no serving BS can reach")
+        yield
+
+
+def _coverage(problem: Problem) -> dict[str, np.ndarray]:
+    blank = (problem.channels == 0).flatten(1).all(1)
+    return {"blank": _to_numpy(blank), "reachable": _to_numpy(reachable_users(problem))}
+
+
+def _checked_sum_rates(problem: Problem, precoder: Tensor, batch: Batch) -> np.ndarray:
+    """Return the sum rates of a feasible precoder, or name the drop where it is not."""
+    try:
+        check_precoder(problem, precoder)
+    except ValueError as error:
+        # Its message counts within the batch.
+        message = re.sub(
+            r"instance \[(\d+)\]",
+            lambda found: f"drop {batch.drop_of(int(found[1]))}",
+            str(error),
+        )
+        raise ValueError(f"the method's result cannot be scored: {message}") from error
+    sum_rates = _to_numpy(sum_rate(problem, precoder).double())
+    if not np.isfinite(sum_rates).all():
+        drop = batch.drop_of(int(np.isfinite(sum_rates).argmin()))
+        raise ValueError(
+            f"the rates of drop {drop} are not finite; check the units of the channels, "
+            "power_dbm and noise_dbm, or try dtype=complex128"
+        )
+    return sum_rates
+
+
+def _totals(problems: Problems, solution: Solution) -> dict[str, float]:
+    figures = {}
+    if problems.design is not problems.truth:
+        figures["sum_rate_on_estimates"] = sum_rate(problems.design, solution.precoder)
+    if (bound := getattr(solution, "upper_bound", None)) is not None:
+        figures["least_rate_upper_bound"] = bound
+    return {name: values.sum(dtype=torch.float64).item() for name, values in figures.items()}
+
+
+def _to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.contiguous().numpy(force=True)
+
+
+def _join(parts: list[Solved], places: list[np.ndarray]) -> Solved:
+    """Join results, putting the problems of each at its `places`."""
+    order = np.concatenate(places).argsort()
+
+    def join(arrays: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(arrays)[order]
+
+    history: list[float] = []
+    for part in parts:
+        history = add_histories(history, part.history)
+    return Solved(
+        arrays={name: join([part.arrays[name] for part in parts]) for name in parts[0].arrays},
+        power_used=join([part.power_used for part in parts]),
+        history=history,
+        iterations=sum(part.iterations for part in parts),
+        converged=sum(part.converged for part in parts),
+        seconds=sum(part.seconds for part in parts),
+        totals={name: sum(part.totals[name] for part in parts) for name in parts[0].totals},
+    )

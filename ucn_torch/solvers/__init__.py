@@ -1,0 +1,1 @@
+"""The algorithms, on problems scaled so that every power limit and noise power is 1."""

@@ -1,0 +1,44 @@
+"""The baselines' own starts, tuned on generated drops for the rate after 50 iterations."""
+
+from torch import Tensor
+
+from ucn_torch._support.tensors import add_scaled
+from ucn_torch.solvers.core.cluster_blocks import cooperates_fully
+from ucn_torch.solvers.core.cluster_step import cluster_rzf
+from ucn_torch.solvers.core.forms import suits_cluster_blocks
+from ucn_torch.solvers.core.network import Network
+from ucn_torch.solvers.core.starts import Shaping, mrt, rzf_for_clusters, select_start
+
+_CELLULAR_SHAPING = Shaping(regulariser=0.3, protection=1.0, power=1.0)
+_CLUSTER_SHAPING = Shaping(regulariser=2.0, power=0.2)
+
+
+def wmmse_start(network: Network) -> Tensor:
+    """At high SNR, favour the weak users: WMMSE is slow to take power from a strong one.
+
+    Under full cooperation that would spoil the start's nulls.
+    """
+    profile = network.profile()
+    tilt = ((profile.level - 7) / 4).clamp(0, 0.8) * (profile.cluster < profile.stations)
+    return rzf_for_clusters(network, Shaping(power=-tilt[:, None]), _CELLULAR_SHAPING)
+
+
+def cluster_start(network: Network) -> Tensor:
+    """At full power: WMMSE hardly changes a strong user's signal, and could not take more later."""
+    return network.within_limits(cluster_rzf(network, _CLUSTER_SHAPING), full_power=True)
+
+
+def gradient_start(network: Network) -> Tensor:
+    """Where the other methods start from each user's own cluster, so do the gradient methods."""
+    shared = (
+        suits_cluster_blocks(network) & ~cooperates_fully(network) & ~network.profile().cellular
+    )
+    return select_start(shared, network, cluster_start, _blurred_rzf)
+
+
+def _blurred_rzf(network: Network) -> Tensor:
+    """Blur joint RZF a little: at the bottom of its nulls, a line search takes tiny steps."""
+    profile, links = network.profile(), network.links
+    blur = (0.055 - 0.035 * profile.cluster / profile.stations) * ~profile.cellular
+    rzf = rzf_for_clusters(network, Shaping(power=0.5), _CELLULAR_SHAPING)
+    return links.within_limits(add_scaled(rzf, mrt(network), blur), full_power=True)

@@ -1,0 +1,71 @@
+"""A step of all users at once, each with a block over its cluster, and the start for it."""
+
+import torch
+from torch import Tensor
+
+from ucn_torch._support.tensors import energy, inverse_sqrt, scale
+from ucn_torch.solvers.core.cluster_blocks import Quadratic, cluster_blocks
+from ucn_torch.solvers.core.factors import UNCORRECTED, Factors
+from ucn_torch.solvers.core.limits import Multipliers
+from ucn_torch.solvers.core.network import Network, Point
+from ucn_torch.solvers.core.profile import TINY
+from ucn_torch.solvers.core.starts import Shaping, emphasis
+
+_COMMON, _COMMON_FADING = 0.7, 0.9
+
+
+def cluster_rzf(network: Network, shaping: Shaping, factors: Factors = UNCORRECTED) -> Tensor:
+    """RZF for each user over its own cluster, with regulariser K / B.
+
+    BSs below their limit are mostly left there: scaling them apart would spoil the nulls.
+    """
+    links, profile = network.links, network.profile()
+    factor, protection, power = emphasis(network, shaping, factors)
+    regulariser = factor * (protection.sum(1) / profile.stations)[:, None]
+    quadratic = Quadratic(protection, protection, protection.to(network.conj_channels.dtype))
+    penalty = network.penalty(protection).plus(regulariser[..., None])
+    directions = cluster_blocks(network).prepare(quadratic, None)(penalty).position()
+    amplitude = inverse_sqrt(links.per_user(energy(directions))) * power.sqrt()
+    position = scale(directions, links.of_users(amplitude))
+    loads = network.limits.loads(links, position).amax(2).clamp_min(TINY)
+    mean = loads.sum(1, keepdim=True) / profile.stations[:, None]
+    return links.scale(
+        position, torch.maximum(loads, loads.amax(1, keepdim=True) ** 0.7 * mean**0.3).rsqrt()
+    )
+
+
+def first_multipliers(network: Network, point: Point, price: Tensor) -> Multipliers:
+    """Share the multipliers' sum among the limits, with more for the busier BSs."""
+    used = network.links.inner(point.position, point.position)[..., None]
+    busy = (used / used.mean(1, keepdim=True).clamp_min(TINY)).clamp(1e-3, 1e3) ** 0.3
+    return Multipliers.at(network.typical_multiplier(price) * busy * network.limits.shares())
+
+
+def minimise_over_clusters(
+    network: Network, point: Point, quadratic: Quadratic, multipliers: Multipliers, rounds: int
+) -> tuple[Tensor, Multipliers]:
+    """Return the minimiser after `rounds` of the search for the multipliers, and their next values.
+
+    It may still pass some limits by a little.
+    """
+    minimise = cluster_blocks(network).prepare(quadratic, point)
+    penalty, typical = network.penalty(quadratic.price), network.typical_multiplier(quadratic.price)
+    for _ in range(rounds):
+        found = minimise(penalty.plus(network.limits.diagonal(multipliers.values)))
+        multipliers = multipliers.after(found.loads, typical)
+    return found.position(), multipliers
+
+
+def common_share(index: int) -> float:
+    """Return `shrink_together`'s share in a step: it fades as the multipliers settle."""
+    return _COMMON * _COMMON_FADING**index
+
+
+def shrink_together(network: Network, position: Tensor, share: Tensor | float) -> Tensor:
+    """Bring `position` within the limits. All BSs shrink by this `share` of the worst excess.
+
+    Shrinking all alike keeps the nulls between BSs, but wastes power.
+    """
+    links = network.links
+    worst = network.limits.loads(links, position).flatten(1).amax(1, keepdim=True).clamp_min(1)
+    return network.limits.clip(links, scale(position, worst ** (-share / 2)))

@@ -1,0 +1,71 @@
+"""Gram matrices, their Cholesky factors, and division by them.
+
+Vectors are rows. Matrices are stored by columns and factors are upper triangular: LAPACK is
+fastest that way.
+"""
+
+import torch
+from torch import Tensor
+
+from ucn_torch._support.tensors import scale
+
+
+def user_gram(u: Tensor) -> Tensor:
+    """Return `u @ u^H`, `[..., K, K]`, for complex `[..., K, M]`."""
+    return (u.conj() @ u.mT).mT
+
+
+def antenna_gram(u: Tensor, weights: Tensor) -> Tensor:
+    """Return `u^H @ diag(weights) @ u`, `[..., M, M]`, for complex `[..., K, M]`."""
+    return (scale(u, weights).mT @ u.conj()).mT
+
+
+def rounding_margin(matrix: Tensor) -> float:
+    """The share of its diagonal by which rounding can make a Gram matrix indefinite."""
+    return 16 * torch.finfo(matrix.dtype).eps * matrix.shape[-1] ** 0.5
+
+
+def regularised_cholesky(gram: Tensor, regulariser: Tensor | float) -> Tensor:
+    """Factor `gram + diag(regulariser)`, lifted enough to stay definite. Overwrites `gram`.
+
+    A matrix that fails all the same gets the factor of its diagonal: a poor step, but no NaN.
+    """
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    lifted = (1 + rounding_margin(gram)) * diagonal.real + regulariser
+    diagonal.copy_(lifted)
+    factor, info = torch.linalg.cholesky_ex(gram, upper=True)
+    failed = (info != 0)[..., None]
+    if factor.requires_grad:
+        factor = factor.clone()
+    factor.masked_fill_(failed[..., None], 0)
+    factor.diagonal(dim1=-2, dim2=-1).add_(torch.where(failed, lifted.abs(), 0).detach().sqrt())
+    return factor
+
+
+def hermitian_inverse(gram: Tensor, regulariser: Tensor) -> Tensor:
+    """Invert `gram + diag(regulariser)`. Overwrites `gram`."""
+    factor = regularised_cholesky(gram, regulariser)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).expand_as(gram)
+    return user_gram(whiten(identity, factor))
+
+
+def whiten(rows: Tensor, factor: Tensor) -> Tensor:
+    """Return `rows @ factor^-1`."""
+    return torch.linalg.solve_triangular(factor, rows, upper=True, left=False)
+
+
+def unwhiten(rows: Tensor, factor: Tensor) -> Tensor:
+    """Return `rows @ factor^-H`."""
+    return torch.linalg.solve_triangular(factor.mH, rows, upper=False, left=False)
+
+
+def divide(rows: Tensor, factor: Tensor) -> Tensor:
+    """Return `rows` times the inverse of the factored matrix."""
+    return unwhiten(whiten(rows, factor), factor)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """Return `tensor` in double precision, where its device has that."""
+    if tensor.device.type == "mps":
+        return tensor
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)

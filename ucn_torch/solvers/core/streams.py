@@ -1,0 +1,126 @@
+"""Networks whose users have several antennas."""
+
+import torch
+from torch import Tensor
+
+from ucn_torch._support.receivers import Reception
+from ucn_torch._support.tensors import energy, inverse_sqrt, scale
+from ucn_torch.solvers.core.eigenvectors import diagonalise, strongest_first
+from ucn_torch.solvers.core.network import Network, Point, View
+from ucn_torch.solvers.core.products import user_gram
+from ucn_torch.solvers.core.profile import Profile
+
+# An eigenmode with less of its user's gain is rounding, and starts with no power.
+_FAINT_MODE = 1e-6
+
+
+class MultiAntennaNetwork(Network):
+    """K users with R antennas and D streams each, and the log-determinant rate.
+
+    `conj_channels` has a row for each of the `K R` receive antennas, `serving` and the links one
+    for each of the `K D` streams, and weights and errors one for each user. A point's `signal` is
+    the gain of the user's streams over its interference.
+    """
+
+    def profile(self) -> Profile:
+        return self.single_antenna().profile()
+
+    def single_antenna(self) -> Network:
+        """Each stream is a user that listens along one of its strongest eigenmodes."""
+        return self.derived("eigenmodes", self._eigenmodes)
+
+    def point(self, position: Tensor, effective: Tensor | None = None) -> Point:
+        if effective is None:
+            effective = self.links.effective_channel(position)
+        reception = self._reception(position, effective)
+        signal = reception.gains.diagonal(dim1=2, dim2=3).real.sum(2)
+        value = self.objective.value(self.weights, reception.rate)
+        return Point(position, effective, signal, torch.ones_like(signal), reception.rate, value)
+
+    def view(self, point: Point) -> View:
+        """Rotate each user's streams so that they do not interfere, which keeps its rate.
+
+        Each stream is then a single-antenna user behind its MMSE combiner.
+        """
+        reception = self._reception(point.position, point.effective)
+        _, rotation = diagonalise(reception.gains)
+        combiners = (reception.matched @ rotation).mT
+        combiners = scale(combiners, inverse_sqrt(energy(combiners)))
+        network = self._behind(combiners)
+        effective = self._by_user(point.effective).flatten(3)
+        effective = (rotation.mT @ effective).flatten(1, 2).unflatten(2, (combiners.shape[1], -1))
+        effective = (
+            torch.einsum("ntkr,nkdr->ntkd", effective, combiners.conj()).flatten(2).contiguous()
+        )
+        return View(
+            network,
+            network.point(self._rotated(point.position, rotation), effective),
+            lambda position, _: self.point(self._rotated(position, rotation.mH)),
+        )
+
+    def gradient(self, point: Point) -> Tensor:
+        reception = self._reception(point.position, point.effective)
+        weights = self.objective.marginal(self.weights, point.rates)
+        combiners = scale(reception.combiners(), weights)
+        # The matrix price of interference, w (R^-1 - (R + A A^H)^-1).
+        price = combiners @ reception.matched.mH
+        priced = torch.einsum(
+            "nkrs,ntdks->ntdkr", price, self._by_user(point.effective)
+        ).contiguous()
+        priced.diagonal(dim1=1, dim2=3).copy_(-combiners.transpose(1, 3))
+        gradient = self.links.combine(priced.flatten(3).flatten(1, 2))
+        noise_price = price.diagonal(dim1=2, dim2=3).real.sum(2)
+        return self._with_errors(gradient, point.position, noise_price)
+
+    def to_precoder(self, position: Tensor) -> Tensor:
+        """Separate each user's streams, strongest first: a linear receiver then has the rate."""
+        gains = self._reception(position, self.links.effective_channel(position)).gains
+        _, rotation = strongest_first(*diagonalise(gains))
+        return super().to_precoder(self._rotated(position, rotation))
+
+    def _by_user(self, effective: Tensor) -> Tensor:
+        users = self.weights.shape[1]
+        return effective.unflatten(2, (users, -1)).unflatten(1, (users, -1))
+
+    def _reception(self, position: Tensor, effective: Tensor) -> Reception:
+        noise = self.noise(position) + torch.zeros_like(self.weights)
+        return Reception.of(self._by_user(effective), noise)
+
+    def _rotated(self, position: Tensor, rotation: Tensor) -> Tensor:
+        """Mix each user's streams. They lie side by side in the slots of each BS."""
+        streams = rotation.shape[-1]
+        of_slots = self.links.of_users(rotation.repeat_interleave(streams, 1))[:, ::streams]
+        return (of_slots.mT @ position.unflatten(1, (-1, streams))).flatten(1, 2)
+
+    def _eigenmodes(self) -> Network:
+        users = self.weights.shape[1]
+        streams = self.serving.shape[2] // users
+        grams = user_gram(self.conj_channels.unflatten(2, (users, -1)))
+        gram = scale(grams, self.serving[..., ::streams].to(self.weights.dtype)).sum(1).conj()
+        values, vectors = strongest_first(*diagonalise(gram.resolve_conj()))
+        usable = values > _FAINT_MODE * values[..., :1]
+        return self._behind(scale(vectors.mT, usable.to(values.dtype))[:, :, :streams])
+
+    def _behind(self, combiners: Tensor) -> Network:
+        """Return the streams as users behind the unit vectors `combiners`, `[N, K, D, R]`."""
+        users, streams = combiners.shape[1:3]
+        rows = self.conj_channels.unflatten(2, (users, 1, -1)).unbind(4)
+        factors = combiners[:, None, ..., None].unbind(4)
+        channels = rows[0] * factors[0]
+        for row, factor in zip(rows[1:], factors[1:], strict=True):
+            channels = torch.addcmul(channels, row, factor)
+        channels, errors = channels.flatten(2, 3), self.errors
+        if errors is not None:
+            errors = type(errors)(errors.values.repeat_interleave(streams, 2))
+        network = Network(
+            channels,
+            self.serving,
+            self.weights.repeat_interleave(streams, 1),
+            self.amplitude,
+            self.objective.for_streams(streams),
+            errors,
+            self.limits,
+            self.links.through(channels),
+        )
+        network.streams = streams
+        return network

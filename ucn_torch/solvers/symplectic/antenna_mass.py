@@ -1,0 +1,69 @@
+"""The per-link mass under antenna limits: a multiplier for each antenna in place of `lambda_l I`.
+
+No quadratic lands a step on that many limits, so each turn searches for the multipliers.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ucn_torch._support.tensors import energy, scale
+from ucn_torch.solvers.core.gauss_seidel import AntennaSearch, sweep
+from ucn_torch.solvers.core.links import StationLinks
+from ucn_torch.solvers.core.network import Network, Point
+from ucn_torch.solvers.core.products import antenna_gram, unwhiten, whiten
+from ucn_torch.solvers.symplectic.link_mass import (
+    LinkMass,
+    expected_prices,
+    own_excess,
+    relief,
+    station_gradients,
+)
+from ucn_torch.solvers.symplectic.look_ahead import Kicked
+
+_FIRST_ROUNDS, _ROUNDS = 3, 2
+
+
+class AntennaLinkMass(LinkMass):
+    def _kick(
+        self,
+        learned: Tensor | None,
+        network: Network,
+        point: Point,
+        kick: Tensor,
+        memory: Any,
+        index: int,
+    ) -> Kicked:
+        links, prices, constants = (
+            network.links,
+            network.prices(point),
+            self.constants(learned, index),
+        )
+        price = expected_prices(network, prices, constants)
+        regulariser = constants.regulariser * network.profile().multiplier[:, None]
+        regulariser = (
+            regulariser + constants.floor * network.typical_multiplier(prices.interference)[:, 0]
+        )
+        penalty = network.penalty(price).plus(regulariser[..., None])
+        curvatures = penalty.added_to(antenna_gram(network.conj_channels, price[:, None])).unbind(1)
+        gradient_of = station_gradients(network, point, prices.interference)
+        excesses = links.split(own_excess(network, point, prices, price, constants))
+        own_channels = links.split(network.own_channels())
+        search = AntennaSearch(network, prices.interference, memory)
+
+        def turn(station: int, links: StationLinks, position: Tensor, effective: Tensor) -> Tensor:
+            def step(force: Tensor, factor: Tensor) -> Tensor:
+                white, own = whiten(torch.cat([force, own_channels[station]], 1), factor).chunk(
+                    2, 1
+                )
+                overlap = (white * own.conj()).sum(2) * relief(excesses[station], energy(own))
+                return scale(unwhiten(torch.addcmul(white, overlap[..., None], own), factor), kick)
+
+            gradient, rounds = (
+                gradient_of(station, links, effective),
+                _ROUNDS if index else _FIRST_ROUNDS,
+            )
+            return search.descend(station, curvatures[station], gradient, position, rounds, step)
+
+        return Kicked(*sweep(network, point, turn), search.multipliers)

@@ -1,0 +1,250 @@
+"""The curvature mass with one block for each link. BSs move in turn.
+
+    M_lt = sum_k c_k u_k^H u_k + lambda_l I - max(c_t - 0.4 s_t, 0) u_t^H u_t
+
+The first two terms are factorised now and then. The last is applied by the Sherman-Morrison
+formula, between the two triangular solves: an explicit inverse is unstable in float32.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ucn_torch._support.tensors import add_scaled, energy
+from ucn_torch.solvers.core.exposure import exposed_gram, gains_of
+from ucn_torch.solvers.core.factors import UNCORRECTED, Factors, times
+from ucn_torch.solvers.core.gauss_seidel import sweep
+from ucn_torch.solvers.core.links import StationLinks, joined
+from ucn_torch.solvers.core.network import Network, Point, Prices
+from ucn_torch.solvers.core.objectives import SignalTerms
+from ucn_torch.solvers.core.products import regularised_cholesky, unwhiten, whiten
+from ucn_torch.solvers.core.profile import FEATURES, TINY
+from ucn_torch.solvers.core.starts import Shaping, local_rzf
+from ucn_torch.solvers.symplectic.constraint import OneStation, project_onto_limit
+from ucn_torch.solvers.symplectic.corrections import Sizes
+from ucn_torch.solvers.symplectic.look_ahead import Kicked, LookAhead
+from ucn_torch.solvers.symplectic.mass import SHAPING_SHAPE, Dynamics, Mass, constant_dynamics
+
+_START = Shaping(regulariser=1.0, protection=-0.3, power=0.9)
+# Users with several antennas turn away from interference, so deep first nulls would be wasted.
+_STREAMS_START = _START._replace(regulariser=5.0)
+# Where a price has outgrown the factorised one by more, the full gradient would overshoot.
+_PRICE_GROWTH = 1.4
+# A user is expected to reach an SINR of its SNR over the first number, up to the second.
+_SNR_PER_SINR, _HIGHEST_EXPECTED_SINR = 500, 15
+
+
+class Constants(NamedTuple):
+    """The constants of one step, each a number or `[N, 1]`.
+
+    Attributes:
+        multiplier: a factor on the BS's own power multiplier.
+        floor: the share of the mean multiplier that is added to it.
+        regulariser: the share of a typical multiplier that is added too. Far from the optimum,
+            interference hides how much power is worth, and the other two are too small.
+        own: a factor on the curvature along a user's own channel.
+        expected_sinr: a factor on the least SINR at which a strong user is priced. Priced by a
+            poor start, it would be flooded with interference and switched off for good.
+    """
+
+    multiplier: Tensor | float
+    floor: Tensor | float
+    regulariser: Tensor | float
+    own: Tensor | float
+    expected_sinr: Tensor | float
+
+
+class _Factors(NamedTuple):
+    """The part of the mass that a BS's links share, over its multiplier to stay in range.
+
+    Attributes:
+        network: whose channels were factorised.
+        cholesky: each BS's factor, `[N, M, M]`.
+        own: the whitened channels of each BS's links, `[N, 1, L, M]`.
+        own_conjugate: the same, conjugated.
+        own_energy: their squared norms, as one `[N, L]`.
+        per_multiplier: `[N, B]`.
+        price: the interference prices that were factorised, `[N, K]`.
+    """
+
+    network: Network
+    cholesky: tuple[Tensor, ...]
+    own: tuple[Tensor, ...]
+    own_conjugate: tuple[Tensor, ...]
+    own_energy: Tensor
+    per_multiplier: Tensor
+    price: Tensor
+
+
+class _Memory(NamedTuple):
+    """What a sweep leaves: its factors, and each BS's `<x, G>` in its turn, `[N, B]`."""
+
+    factors: _Factors
+    radial: Tensor
+
+
+class LinkMass(Mass):
+    # The rate peaks sharply near a Newton step, so one learning rate suits all values.
+    step_sensitivity = 0.25
+    correction_sizes = Sizes("link", of_links=True)
+
+    @classmethod
+    def learned_shapes(cls, layers: int) -> dict[str, tuple[int, ...]]:
+        constants = {"curvature": (layers, len(Constants._fields), FEATURES)}
+        return super().learned_shapes(layers) | SHAPING_SHAPE | constants
+
+    def start(self, network: Network) -> Tensor:
+        # Per-link blocks undo a joint start's cancellations between BSs only slowly.
+        default = _START if network.streams == 1 else _STREAMS_START
+        shaping, corrections = self.shaping(default, network), self.corrections
+        return corrections.on_links(
+            network, local_rzf(network, shaping, corrections.of_start(network))
+        )
+
+    def default_dynamics(self, network: Network, start: Tensor) -> Dynamics:
+        return constant_dynamics(network, step_size=1.14, damping=0.24)
+
+    def stepper(self, network: Network, start: Tensor) -> LookAhead:
+        learned = self.learned("curvature", network)
+        factors = None if learned is None else learned.exp()
+        return LookAhead(network, self.schedule(network, start), partial(self._kick, factors))
+
+    def constants(self, factors: Tensor | None, index: int) -> Constants:
+        opening = 0.0 if self.settings.warm else 1.0
+        default = Constants(0.87, 0.22, opening * 1.1 * 0.7**index, 0.4, opening * 0.6**index)
+        if factors is None:
+            return default
+        pairs = zip(default, factors[:, index].split(1, 1), strict=True)
+        return Constants(*(value * factor for value, factor in pairs))
+
+    def _refreshes(self, index: int) -> bool:
+        """The curvature changes fast at first. Learned values belong to the steps they met."""
+        return index in (0, 1, 3) or (
+            index > 3 and index % 4 == (3 if self.settings.adaptive else 2)
+        )
+
+    def _kick(
+        self,
+        learned: Tensor | None,
+        network: Network,
+        point: Point,
+        kick: Tensor,
+        memory: Any,
+        index: int,
+    ) -> Kicked:
+        links, prices, constants = (
+            network.links,
+            network.prices(point),
+            self.constants(learned, index),
+        )
+        corrected = self.corrections.of_step(network, point, prices, index)
+        prices = corrected.on(prices)
+        factors, radial = memory or (None, links.inner(point.position, network.gradient(point)))
+        if factors is None or factors.network is not network or self._refreshes(index):
+            factors = _factorise(network, radial, prices, constants, corrected)
+        price = torch.minimum(prices.interference, _PRICE_GROWTH * factors.price)
+        gradient_of = station_gradients(network, point, price, corrected)
+        excess = own_excess(network, point, prices, factors.price, constants, corrected)
+        correction = relief(excess * links.spread(factors.per_multiplier), factors.own_energy)
+        corrections = correction[:, None, :, None].to(point.effective.dtype).split(links.widths, 2)
+        per_multiplier = factors.per_multiplier[..., None, None].to(point.effective.dtype).unbind(1)
+        kicks = [kick] * len(links.widths)
+        if corrected.step is not None:
+            kicks = list(links.split(kick[:, None] * corrected.step))
+        gradients = []
+
+        def turn(station: int, links: StationLinks, position: Tensor, effective: Tensor) -> Tensor:
+            cholesky = factors.cholesky[station]
+            gradient = gradient_of(station, links, effective) * per_multiplier[station]
+            gradients.append(gradient)
+            white = whiten(torch.cat([gradient, position], 1), cholesky)
+            white = white.view(len(white), 2, *gradient.shape[1:])
+            overlap = (white * factors.own_conjugate[station]).sum(3, keepdim=True)
+            white = torch.addcmul(white, overlap * corrections[station], factors.own[station])
+            uphill, normal = unwhiten(white.flatten(1, 2), cholesky).chunk(2, 1)
+            free = add_scaled(position, uphill, kicks[station], -1)
+            return project_onto_limit(
+                OneStation(), position, free, normal, self.settings.full_power
+            )
+
+        position, effective = sweep(network, point, turn)
+        radial = links.inner(point.position, joined(gradients)) / factors.per_multiplier
+        return Kicked(position, effective, _Memory(factors, radial))
+
+
+def station_gradients(
+    network: Network, point: Point, price: Tensor, corrected: Factors = UNCORRECTED
+) -> Callable[[int, StationLinks, Tensor], Tensor]:
+    """Return a BS's gradient in its turn, from its number, its links and what users hear now."""
+    links, objective = network.links, network.objective
+    marginal = times(objective.marginal(network.weights, point.rates), corrected.signal)
+    terms = SignalTerms(
+        -marginal, point.interference, point.rates, objective.concavity(point.rates)
+    )
+    marginal, *others = links.of_users(torch.stack(terms, 2)).split(1, 2)
+    columns = times(marginal, corrected.pull), *others
+    of_stations = [SignalTerms(*parts) for parts in zip(*map(links.split, columns), strict=True)]
+    slots, row = links.split(links.users[..., None]), price[:, None].to(point.effective.dtype)
+    leaks = None
+    if network.errors is not None:
+        leaks = links.split(network.penalty(price).gradient(links, point.position))
+
+    def gradient(station: int, links: StationLinks, effective: Tensor) -> Tensor:
+        amplitude = effective.gather(2, slots[station])
+        # The signal's price follows each BS's move. If it lagged, a cluster would overshoot.
+        signal = torch.view_as_real(amplitude).square().sum(3)
+        pull = amplitude * objective.signal_price(signal, of_stations[station])
+        result = links.combine((effective * row).scatter_(2, slots[station], pull))
+        return result if leaks is None else result + leaks[station]
+
+    return gradient
+
+
+def own_excess(
+    network: Network,
+    point: Point,
+    prices: Prices,
+    factorised: Tensor,
+    constants: Constants,
+    corrected: Factors = UNCORRECTED,
+) -> Tensor:
+    """Return by how much the `factorised` prices overstate each link's own curvature, `[N, L]`."""
+    excess = torch.relu(factorised - times(constants.own * prices.signal, corrected.own))
+    return network.links.of_users(excess - network.own_curvature(point, prices.signal))
+
+
+def relief(excess: Tensor, own_energy: Tensor) -> Tensor:
+    """Return the Sherman-Morrison coefficient that takes `excess` off a whitened channel."""
+    return excess / (1 - excess * own_energy).clamp_min(64 * torch.finfo(excess.dtype).eps)
+
+
+def expected_prices(network: Network, prices: Prices, constants: Constants) -> Tensor:
+    sinr = (network.profile().snr / _SNR_PER_SINR).clamp_max(_HIGHEST_EXPECTED_SINR)
+    return torch.maximum(prices.interference, prices.signal * (constants.expected_sinr * sinr))
+
+
+def _factorise(
+    network: Network, radial: Tensor, prices: Prices, constants: Constants, corrected: Factors
+) -> _Factors:
+    links, profile, price = network.links, network.profile(), prices.interference
+    gains = gains_of(network)
+    multiplier = (
+        constants.multiplier * torch.relu(-radial)
+        + constants.floor * network.typical_multiplier(price)[:, 0]
+        + (constants.regulariser + 1e-6) * profile.multiplier[:, None]
+        + 1e-7 * (price[:, None] * gains).sum(2)
+    )
+    per_multiplier = times(multiplier, corrected.multiplier).clamp_min(TINY).reciprocal()
+    price = expected_prices(network, prices, constants)
+    gram = exposed_gram(network, price[:, None] * per_multiplier[..., None])
+    if network.errors is not None:
+        network.penalty(price).times(per_multiplier).added_to(gram)
+    cholesky = regularised_cholesky(gram, 1.0)
+    own = links.by_matrices(whiten, network.own_channels(), cholesky)
+    plain, conjugate = (z[:, None].split(links.widths, 2) for z in (own, own.conj_physical()))
+    return _Factors(
+        network, cholesky.unbind(1), plain, conjugate, energy(own), per_multiplier, price
+    )
