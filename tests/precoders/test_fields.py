@@ -18,7 +18,7 @@ from manual_support import blocks, text_of
 from solver_support import assert_near, build, gaussian, random_problem
 
 from ucn_torch import Problem, check_precoder, sinr, user_rates
-from ucn_torch.precoders.registry import build_method, method_names
+from ucn_torch.precoders.registry import METHODS, build_method
 
 COMBINATIONS = [chosen for count in (1, 2, 3, 4) for chosen in combinations(FEATURES, count)]
 FULL_STRENGTH = ("curvature", "curvature_in_turn", "wmmse", "wmmse_in_turn")
@@ -213,7 +213,7 @@ def test_counting_the_error_pays_on_the_true_channels():
 def documented_support():
     """Read the table of methods and fields in the manual."""
     page = text_of("docs/api.md")
-    rows = page.split("## What each method honours")[1].split("\n## ")[0].splitlines()
+    rows = page.split("## What each method supports")[1].split("\n## ")[0].splitlines()
     cells = [row.split("|")[1:-1] for row in rows if row.startswith("| `")]
     return {
         name: dict(zip(FEATURES, (cell.strip() != "refused" for cell in row[1:]), strict=True))
@@ -222,18 +222,25 @@ def documented_support():
     }
 
 
-@pytest.mark.parametrize("name", [name for name in method_names() if name != "custom"])
+@pytest.mark.parametrize("name", METHODS)
 def test_the_manual_says_which_fields_each_method_refuses(name):
     layer = build_method(name)
     layer.iterations = min(layer.iterations, 1)
     words = ("rx_antennas", "error_covariance", "objective", "antenna_power")
-    for (feature, honoured), word in zip(documented_support()[name].items(), words, strict=True):
+    for (feature, supported), word in zip(documented_support()[name].items(), words, strict=True):
         problem = problem_with(feature, weights=None)
-        if honoured:
+        if supported:
             assert_within_limits(problem, layer(problem))
         else:
-            with pytest.raises(ValueError, match=f"cannot honour {word}"):
+            with pytest.raises(ValueError, match=f"does not support {word}"):
                 layer(problem)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_field_that_no_method_lists_is_refused(name, monkeypatch):
+    monkeypatch.setattr("ucn_torch.precoders.base.optional_fields", lambda problem: ["new_field"])
+    with pytest.raises(ValueError, match="does not support new_field"):
+        build_method(name)(random_problem(2, 3, 2))
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])

@@ -2,13 +2,14 @@
 
 import math
 from functools import partial
+from inspect import signature
 
 import numpy as np
 import torch
 
 import ucn_torch
 from ucn_torch import Problem
-from ucn_torch.experiments.benchmark.torch_optimisers import AdamPrecoder, LBFGSPrecoder
+from ucn_torch.precoders import registry
 from ucn_torch.solvers.baselines.wmmse import GaussSeidel
 from ucn_torch.solvers.core.limits import AntennaLimits
 from ucn_torch.solvers.symplectic.antenna_mass import AntennaLinkMass
@@ -16,33 +17,30 @@ from ucn_torch.solvers.symplectic.link_mass import LinkMass
 
 FIELDS = ("channels", "power", "noise", "serving", "weights")
 
-_ITERATIVE = {
-    "identity": ("SymplecticPrecoder", {}),
-    "paper": ("SymplecticPrecoder", {"full_power": True}),
-    "curvature": ("SymplecticPrecoder", {"mass": "curvature"}),
-    "wmmse": ("WMMSEPrecoder", {}),
-    "gd": ("GDPrecoder", {}),
-    "nagd": ("NAGDPrecoder", {}),
-    "rcg": ("RCGPrecoder", {}),
+# The registry's methods, two of them under the short names that tests use, and some variants.
+_SHORT_NAMES = {"symplectic": "paper", "symplectic_curvature": "curvature"}
+_BUILDERS = {
+    "identity": ucn_torch.SymplecticPrecoder,
+    **{_SHORT_NAMES.get(name, name): method.build for name, method in registry.METHODS.items()},
+    "unrolled_identity": partial(ucn_torch.UnrolledPrecoder, mass="identity"),
+    "unrolled_curvature": partial(ucn_torch.UnrolledPrecoder, mass="curvature"),
+    "local_rzf": partial(ucn_torch.RZFPrecoder, variant="local"),
 }
-_UNROLLED = {
-    "unrolled_identity": ("UnrolledPrecoder", {"mass": "identity"}),
-    "unrolled_curvature": ("UnrolledPrecoder", {"mass": "curvature"}),
-}
-_CLOSED_FORM = {
-    "rzf": ("RZFPrecoder", {"variant": "joint"}),
-    "local_rzf": ("RZFPrecoder", {"variant": "local"}),
-    "mrt": ("MRTPrecoder", {}),
-}
-_ALL = _ITERATIVE | _UNROLLED | _CLOSED_FORM
-_AUTOGRAD = {"adam": AdamPrecoder, "lbfgs": LBFGSPrecoder}
+del _BUILDERS["unrolled"]
 
-METHODS = tuple(_ALL)
-WITH_AUTOGRAD = (*METHODS, *_AUTOGRAD)
-ITERATIVE = tuple(_ITERATIVE)
-UNROLLED = tuple(_UNROLLED)
-CLOSED_FORM = tuple(_CLOSED_FORM)
-SYMPLECTIC = (*(name for name in ITERATIVE if _ALL[name][0] == "SymplecticPrecoder"), *UNROLLED)
+
+def _taking(option):
+    return tuple(name for name, make in _BUILDERS.items() if option in signature(make).parameters)
+
+
+# These optimise something other than the problem's objective, and take no unequal weights.
+OTHER_OBJECTIVES = tuple(name for name, method in registry.METHODS.items() if method.history_of)
+WITH_AUTOGRAD = tuple(name for name in _BUILDERS if name not in OTHER_OBJECTIVES)
+METHODS = tuple(name for name in WITH_AUTOGRAD if name not in ("adam", "lbfgs"))
+ITERATIVE = tuple(name for name in _taking("start") if name in METHODS)
+UNROLLED = _taking("layers")
+CLOSED_FORM = tuple(name for name in METHODS if name not in (*ITERATIVE, *UNROLLED))
+SYMPLECTIC = _taking("mass")
 
 
 class CurvatureGaussSeidel(ucn_torch.SymplecticPrecoder):
@@ -61,18 +59,15 @@ class WMMSEGaussSeidel(ucn_torch.WMMSEPrecoder):
         return [(GaussSeidel(), None)]
 
 
-_DIRECT = _AUTOGRAD | {"curvature_in_turn": CurvatureGaussSeidel, "wmmse_in_turn": WMMSEGaussSeidel}
+_FORMS = {"curvature_in_turn": CurvatureGaussSeidel, "wmmse_in_turn": WMMSEGaussSeidel}
 
 
 def build(name, iterations, device="cpu", **options):
     """Return a method. An unrolled one gets non-zero parameters, as after training."""
-    if name in _DIRECT:
-        return _DIRECT[name](iterations=iterations, **options)
-    kind, fixed = _ALL[name]
-    make = partial(getattr(ucn_torch, kind), **fixed | options)
+    make = partial((_BUILDERS | _FORMS)[name], **options)
     if name in CLOSED_FORM:
         return make()
-    if name in ITERATIVE:
+    if name not in UNROLLED:
         return make(iterations=iterations)
     layer, generator = make(layers=iterations), torch.Generator().manual_seed(0)
     with torch.no_grad():

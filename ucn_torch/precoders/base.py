@@ -22,9 +22,12 @@ from ucn_torch.solvers.core.loop import Callback, Outcome
 from ucn_torch.solvers.core.network import Network
 from ucn_torch.solvers.core.scaling import network_of
 
+# The optional fields that change only a snapshot's rates and their gradient.
+RATE_FIELDS = ("objective", "rx_antennas", "error_covariance", "error_variance")
+
 
 class UnsupportedFieldError(ValueError):
-    """A method cannot honour a field of the problem."""
+    """A method does not support a field of the problem."""
 
 
 class Solution(NamedTuple):
@@ -57,6 +60,8 @@ class Precoder(nn.Module):
     iterations = 0
     # A method whose result jumps as the problem changes has no gradient, rather than a wrong one.
     _differentiable: ClassVar[bool] = True
+    # The optional fields of a `Problem` that the method supports. It refuses every other one.
+    _supported: ClassVar[tuple[str, ...]] = ()
     _computation: ClassVar[tuple[str, tuple[str, ...]]]
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -84,12 +89,7 @@ class Precoder(nn.Module):
             raise TypeError(f"a precoder layer takes a Problem, got {type(problem).__name__}")
         if not self._has_solver():
             return _solution_of(problem, as_precoder(problem, self(problem), "forward's result"))
-        refused = self._refused()
-        for name in optional_fields(problem):
-            if name in refused:
-                raise UnsupportedFieldError(
-                    f"{type(self).__name__} cannot honour {name}: {refused[name]}"
-                )
+        self._check_fields(problem)
         if start is not None:
             start = _as_start(problem, start)
         if 0 in problem.batch_shape:
@@ -143,9 +143,20 @@ class Precoder(nn.Module):
         """Return the learned tensors that a solve reads, by their attributes' names."""
         return {}
 
-    def _refused(self) -> dict[str, str]:
-        """Return the optional fields of a problem that this method cannot honour, with a remedy."""
-        return {}
+    def _supported_fields(self) -> tuple[str, ...]:
+        """Return `_supported`. A method whose options change it overrides this."""
+        return self._supported
+
+    def _remedy(self, field: str) -> str:
+        """Return what to do about a field that this method does not support."""
+        return "use the curvature mass or WMMSE"
+
+    def _check_fields(self, problem: Problem) -> None:
+        for name in optional_fields(problem):
+            if name not in self._supported_fields():
+                raise UnsupportedFieldError(
+                    f"{type(self).__name__} does not support {name}: {self._remedy(name)}"
+                )
 
     def _require_memory(self, problem: Problem) -> None:
         """Refuse a problem for which this method needs more than `Problem` has checked."""

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ucn_torch._support.checks import check_choice
+from ucn_torch.precoders.base import RATE_FIELDS
 from ucn_torch.precoders.iterative import IterativePrecoder
 from ucn_torch.solvers.core.forms import Choice
 from ucn_torch.solvers.core.network import Network
@@ -27,7 +28,10 @@ class RattlePrecoder(IterativePrecoder):
     def _forms(self, network: Network) -> Choice[Mass]:
         return choose_forms(self.mass, network, self._settings())
 
-    def _refused(self) -> dict[str, str]:
-        if self.mass == "identity":
-            return {"antenna_power": "use mass='curvature'"}
-        return {"antenna_power": "set full_power=False"} if self.full_power else {}
+    def _supported_fields(self) -> tuple[str, ...]:
+        if self.mass == "identity" or self.full_power:
+            return RATE_FIELDS
+        return (*RATE_FIELDS, "antenna_power")
+
+    def _remedy(self, field: str) -> str:
+        return "use mass='curvature'" if self.mass == "identity" else "set full_power=False"

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ucn_torch.precoders.base import RATE_FIELDS
 from ucn_torch.precoders.iterative import IterativePrecoder
 from ucn_torch.solvers.baselines.gradient import ConjugateGradient, GradientDescent, Nesterov
 from ucn_torch.solvers.baselines.starts import gradient_start
@@ -30,15 +31,13 @@ class _LineSearchPrecoder(IterativePrecoder):
     """Its result carries no gradient: the search makes it jump as the problem changes."""
 
     _differentiable = False
+    _supported = RATE_FIELDS
 
     def _stepper(self, network: Network) -> Stepper[Any]:
         raise NotImplementedError
 
     def _forms(self, network: Network) -> Choice[_LineSearch]:
         return [(_LineSearch(self._stepper), None)]
-
-    def _refused(self) -> dict[str, str]:
-        return {"antenna_power": "use the curvature mass or WMMSE"}
 
 
 class GDPrecoder(_LineSearchPrecoder):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.checks import check_choice
-from ucn_torch.precoders.base import Precoder
+from ucn_torch.precoders.base import RATE_FIELDS, Precoder
 from ucn_torch.solvers.core import starts
 from ucn_torch.solvers.core.loop import Callback, Outcome
 from ucn_torch.solvers.core.network import Network
@@ -15,6 +15,8 @@ class MRTPrecoder(Precoder):
 
     Every user gets the same power, and then each BS is scaled to its limit. Weights are ignored.
     """
+
+    _supported = (*RATE_FIELDS, "antenna_power")
 
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
         return closed_form(network, starts.mrt(network.single_antenna()))
@@ -31,6 +33,8 @@ class RZFPrecoder(Precoder):
             inverts its own channels to all users, with regulariser
             `its user count * noise / its power`, which suits clusters of one BS.
     """
+
+    _supported = (*RATE_FIELDS, "antenna_power")
 
     def __init__(self, *, variant: str = "joint") -> None:
         super().__init__()

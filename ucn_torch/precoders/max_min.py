@@ -47,8 +47,8 @@ class MaxMinPrecoder(Precoder):
     """
 
     _differentiable = False
-
-    _differentiable = False
+    # Of `rx_antennas` it takes only 1, which `_counted_users` checks.
+    _supported = ("antenna_power", "rx_antennas")
 
     def __init__(self, *, gap: float = 1e-3, iterations: int = 100) -> None:
         super().__init__()
@@ -64,13 +64,10 @@ class MaxMinPrecoder(Precoder):
         """Solve `problem`. `start` is ignored, and `callback` gets each iteration's number."""
         return MaxMinSolution(*super().solve(problem, start=start, callback=callback))  # type: ignore[call-arg]
 
-    def _refused(self) -> dict[str, str]:
-        known = "its bound is for known channels; objective=proportional_fair takes estimates"
-        return {
-            "objective": "it maximises the least rate, so leave objective at its default",
-            "error_covariance": known,
-            "error_variance": known,
-        }
+    def _remedy(self, field: str) -> str:
+        if field == "objective":
+            return "it maximises the minimum rate, so leave objective at its default"
+        return "its bound is for one snapshot with perfect CSI; use objective=proportional_fair"
 
     def _require_memory(self, problem: Problem) -> None:
         stations, users = problem.serving.shape[-2:]
@@ -121,7 +118,7 @@ def _counted_users(problem: Problem) -> Tensor:
     """Return bool `[..., K]`, or refuse users for whom the least rate is not what is solved."""
     if (problem.rx_antennas or 1) > 1:
         raise UnsupportedFieldError(
-            "MaxMinPrecoder cannot honour rx_antennas: with several antennas a user the problem "
+            "MaxMinPrecoder does not support rx_antennas: with several antennas a user the problem "
             "is not convex; objective=proportional_fair takes them"
         )
     weights, reachable = problem.weights, reachable_users(problem)
@@ -129,7 +126,7 @@ def _counted_users(problem: Problem) -> Tensor:
     if has_values(weights):
         if (wanted & (weights != weights.amax(-1, keepdim=True))).any():
             raise UnsupportedFieldError(
-                "MaxMinPrecoder cannot honour weights that differ: it gives all users one rate, "
+                "MaxMinPrecoder does not support weights that differ: it gives all users one rate, "
                 "and leaves out those of weight 0; objective=proportional_fair takes any weights"
             )
         warn_of_unreachable(wanted & ~reachable, by="max-min", of="least rate")

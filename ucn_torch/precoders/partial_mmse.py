@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ucn_torch._support.checks import check_number
 from ucn_torch._support.tensors import select
-from ucn_torch.precoders.base import Precoder
+from ucn_torch.precoders.base import RATE_FIELDS, Precoder
 from ucn_torch.precoders.linear import closed_form
 from ucn_torch.solvers.baselines import fractional_power
 from ucn_torch.solvers.baselines.partial_mmse import (
@@ -40,6 +40,8 @@ class PMMSEPrecoder(Precoder):
         gain_exponent, share_exponent: the book takes -0.5 and 0.5. None: each instance takes the
             best of a few for its objective and weights.
     """
+
+    _supported = (*RATE_FIELDS, "antenna_power")
 
     def __init__(
         self,
@@ -80,6 +82,8 @@ class LPMMSEPrecoder(Precoder):
         gain_exponent: the book takes 0.5. None: each instance takes the best of a few for its
             objective and weights, which is the only step that needs other BSs' channels.
     """
+
+    _supported = (*RATE_FIELDS, "antenna_power")
 
     def __init__(
         self, *, uplink_power: float | None = None, gain_exponent: float | None = None

@@ -1,5 +1,6 @@
 """The weighted minimum mean-square error (WMMSE) precoder."""
 
+from ucn_torch.precoders.base import RATE_FIELDS
 from ucn_torch.precoders.iterative import IterativePrecoder
 from ucn_torch.solvers.baselines.wmmse import GaussSeidel, Jacobi
 from ucn_torch.solvers.core.forms import Choice, Form, either, suits_cluster_blocks
@@ -17,6 +18,8 @@ class WMMSEPrecoder(IterativePrecoder):
         iterations, starts, seed, tolerance: as for every iterative precoder.
         start: `auto` is RZF, in the variant and with the users' powers that suit this method.
     """
+
+    _supported = (*RATE_FIELDS, "antenna_power")
 
     def _forms(self, network: Network) -> Choice[Form]:
         return either(suits_cluster_blocks(network), Jacobi(), GaussSeidel())

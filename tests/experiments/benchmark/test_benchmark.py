@@ -20,7 +20,7 @@ from ucn_torch.experiments.benchmark.contenders import all_names
 from ucn_torch.experiments.benchmark.memory import footprint, peak_tensor_bytes
 from ucn_torch.experiments.benchmark.tables import Table
 from ucn_torch.experiments.benchmark.timing import Curve
-from ucn_torch.experiments.benchmark.torch_optimisers import AdamPrecoder, LBFGSPrecoder
+from ucn_torch.precoders.torch_optimisers import AdamPrecoder, LBFGSPrecoder
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads the memory from /proc")
 
@@ -134,7 +134,7 @@ def test_a_cell_free_benchmark_poses_and_scores_the_problem_of_a_run(tmp_path, u
 def test_all_leaves_out_a_method_that_cannot_honour_the_problem(tmp_path, undrawn, monkeypatch):
     monkeypatch.setattr("ucn_torch.cli.benchmark.all_names", lambda **_: ["adam", "mrt"])
     command = [*SMALL, "drops=1", "antenna_power_dbm=15", f"output_dir={tmp_path}"]
-    assert "cannot honour antenna_power" in refusal(main, *command, "methods=[adam,mrt]")
+    assert "does not support antenna_power" in refusal(main, *command, "methods=[adam,mrt]")
     assert "Left out adam" in succeed(main, *command).out
     assert [row["method"] for row in record_of(tmp_path)["methods"]] == ["mrt"]
 

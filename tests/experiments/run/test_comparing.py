@@ -9,7 +9,7 @@ from run_support import SMALL, from_file, random_channels, read_csv, run
 from ucn_torch.cli.main import gather
 from ucn_torch.cli.run import main
 from ucn_torch.experiments.plots.style import method_label, method_style
-from ucn_torch.precoders.registry import method_names
+from ucn_torch.precoders.registry import METHODS
 
 
 def look(line):
@@ -99,7 +99,7 @@ def test_a_sweep_into_several_folders_is_not_gathered_in_part(tmp_path):
 
 
 def test_no_two_methods_look_alike():
-    names = [name for name in method_names() if name != "custom"]
+    names = list(METHODS)
     styles = [method_style(name) for name in names]
     assert len({(style["color"], style["marker"]) for style in styles}) == len(names)
     assert len({method_label(name) for name in names} - set(names)) == len(names)

@@ -21,9 +21,7 @@ from run_support import (
 from ucn_torch import Problem, memory_limit, select_clusters, sum_rate
 from ucn_torch.channels import Rayleigh, UMa
 from ucn_torch.cli.run import main
-from ucn_torch.precoders.registry import build_method, method_names
-
-METHODS = [name for name in method_names() if name != "custom"]
+from ucn_torch.precoders.registry import METHODS, build_method
 
 
 def test_outputs_describe_the_saved_precoder(tmp_path, rendering):

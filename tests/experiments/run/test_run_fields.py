@@ -161,7 +161,7 @@ def test_every_field_at_once(tmp_path):
         ("streams=2", "set channels.rx_antennas"),
         ("estimation_error_db=10", "must be below 0 dB"),
         ("antenna_power_dbm=[1,2]", "one per BS (4)"),
-        ("method=symplectic antenna_power_dbm=10", "cannot honour antenna_power"),
+        ("method=symplectic antenna_power_dbm=10", "does not support antenna_power"),
     ],
 )
 def test_a_field_that_cannot_be_honoured(tmp_path, options, cause):

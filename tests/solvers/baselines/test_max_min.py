@@ -210,7 +210,7 @@ def test_a_receive_axis_of_one_is_no_obstacle():
     ids=lambda fields: next(iter(fields)),
 )
 def test_what_it_cannot_honour_is_refused_by_name(fields):
-    with pytest.raises(ValueError, match=f"MaxMinPrecoder cannot honour {next(iter(fields))}"):
+    with pytest.raises(ValueError, match=f"MaxMinPrecoder does not support {next(iter(fields))}"):
         MaxMinPrecoder()(network(2, 3, 2).replace(**fields))
 
 

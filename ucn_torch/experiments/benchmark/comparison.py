@@ -10,10 +10,10 @@ from typing import NamedTuple
 from ucn_torch.experiments.benchmark.contenders import YARDSTICK
 from ucn_torch.experiments.benchmark.memory import peak_tensor_bytes
 from ucn_torch.experiments.benchmark.timing import Curve, median_curve, timed_solve, warm_up
-from ucn_torch.experiments.benchmark.torch_optimisers import AdamPrecoder, LBFGSPrecoder
 from ucn_torch.experiments.run.network import Problems
 from ucn_torch.precoders.base import Precoder, UnsupportedFieldError
 from ucn_torch.precoders.iterative import IterativePrecoder
+from ucn_torch.precoders.torch_optimisers import AdamPrecoder, LBFGSPrecoder
 from ucn_torch.precoders.unrolled import UnrolledPrecoder
 from ucn_torch.problem import Problem
 from ucn_torch.rates import objective_value, sum_rate
@@ -68,7 +68,7 @@ class Comparison:
     peak_bytes: dict[str, int] = field(default_factory=dict)
 
     def leave_out_refusals(self, problem: Problem, names: Sequence[str]) -> dict[str, str]:
-        """Remove those of `names` that cannot honour the problem, and return their reasons."""
+        """Remove those of `names` that do not support the problem, and return their reasons."""
         reasons = {}
         for name in names:
             try:

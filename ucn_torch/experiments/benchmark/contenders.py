@@ -4,25 +4,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ucn_torch.experiments.benchmark.torch_optimisers import AdamPrecoder, LBFGSPrecoder
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.checkpoints import shipped_names
-from ucn_torch.precoders.registry import build_checked, build_method, method_names
+from ucn_torch.precoders.registry import DEFAULT_METHOD, METHODS, PAPER_METHOD, build_method
 
-DEFAULT_METHOD = "symplectic_curvature"
-PAPER_METHOD = "symplectic"
 YARDSTICK = "wmmse"
-
-_AUTOGRAD = {"adam": AdamPrecoder, "lbfgs": LBFGSPrecoder}
-_BASELINES = (YARDSTICK, "rcg", "nagd", "gd", *_AUTOGRAD, "rzf", "mrt")
-_CELL_FREE_BASELINES = ("p_mmse", "lp_mmse")
 
 
 def all_names(*, cell_free: bool = False) -> list[str]:
     """Return what `methods=all` stands for: each scenario has its own models and baselines."""
-    shipped = [name for name in shipped_names() if name.startswith("cellfree-") == cell_free]
-    own = [name for name in _CELL_FREE_BASELINES if cell_free and name in method_names()]
-    return [DEFAULT_METHOD, PAPER_METHOD, *shipped, *_BASELINES, *own]
+    scenario = "cellfree-" if cell_free else "uma-"
+    shipped = [name for name in shipped_names() if name.startswith(scenario)]
+    wanted = ("always", "cell_free") if cell_free else ("always",)
+    methods = [name for name, method in METHODS.items() if method.benchmarked in wanted]
+    return list(dict.fromkeys([DEFAULT_METHOD, PAPER_METHOD, *shipped, *methods]))
 
 
 def build_contenders(names: Sequence[str], options: Any) -> dict[str, Precoder]:
@@ -46,13 +41,11 @@ def build_chosen(method: Mapping[str, Any]) -> tuple[str, Precoder]:
 
 
 def _known_names() -> list[str]:
-    return [*method_names(), *_AUTOGRAD, *shipped_names()]
+    return [*METHODS, "custom", *shipped_names()]
 
 
 def _build(name: str, options: Mapping[str, Any]) -> Precoder:
-    if name in _AUTOGRAD:
-        return build_checked(name, _AUTOGRAD[name], options)
-    if name in method_names():
+    if name in (*METHODS, "custom"):
         return build_method(name, **options)
     if "target" in options:
         return build_method("custom", **options)

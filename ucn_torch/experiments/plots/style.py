@@ -16,6 +16,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ucn_torch._support.atomic import atomic_path
+from ucn_torch.precoders.registry import METHODS
 
 # Widths in inches of one and two columns of an IEEE journal.
 COLUMN_WIDTH = 3.5
@@ -34,28 +35,13 @@ class _Look(NamedTuple):
     dashes: int  # an index into LINE_STYLES
 
 
-_BLUE, _RED, _GREEN, _PINK, _ORANGE, _SKY, _BLACK, _GREY = COLOURS
-# More from Paul Tol's muted palette.
-_INDIGO, _WINE, _OLIVE, _TEAL, _PURPLE = "#332288", "#882255", "#999933", "#44AA99", "#AA4499"
-
-# No two share both colour and marker.
-_METHODS = {
-    "symplectic_curvature": _Look("Symplectic, curvature mass", _BLUE, "o", 0),
-    "symplectic": _Look("Symplectic, identity mass", _SKY, "s", 2),
-    "wmmse": _Look("WMMSE", _RED, "^", 1),
-    "rzf": _Look("RZF", _BLACK, "D", 3),
-    "mrt": _Look("MRT", _GREY, "v", 3),
-    "p_mmse": _Look("P-MMSE", _GREEN, "s", 2),
-    "lp_mmse": _Look("LP-MMSE", _ORANGE, "D", 3),
-    "max_min": _Look("Max-min", _WINE, "p", 4),
-    "gd": _Look("Gradient descent", _PINK, "v", 3),
-    "nagd": _Look("Nesterov's gradient", _ORANGE, "P", 4),
-    "rcg": _Look("Riemannian CG", _GREEN, "X", 2),
-    "adam": _Look("Adam", _OLIVE, "<", 1),
-    "lbfgs": _Look("L-BFGS", _TEAL, ">", 4),
-    "unrolled": _Look("Unrolled", _INDIGO, "h", 1),
+# Shipped weights, by the first word of their names.
+_SCENARIOS = {
+    "uma": ("UMa", "#332288"),
+    "cellfree": ("cell-free", "#AA4499"),
+    "dense": ("dense", "#117733"),
+    "mimo": ("MIMO", "#8C510A"),
 }
-_SCENARIOS = {"uma": ("UMa", _INDIGO), "cellfree": ("cell-free", _PURPLE)}
 _DEPTH_MARKERS = {"1": "<", "2": ">", "3": "^", "5": "d", "10": "H"}
 # For users' own methods and weights.
 _SPARE_COLOURS = ("#CC3311", "#117733", "#EE3377", "#8C510A", "#6F4C9B")
@@ -143,11 +129,11 @@ def method_style(name: str, *, variant: int = 0, markers: bool = True) -> dict[s
 
 
 def _look(name: str) -> _Look:
-    if name in _METHODS:
-        return _METHODS[name]
+    if method := METHODS.get(name):
+        return _Look(method.label, method.colour, method.marker, method.dashes)
     number = zlib.crc32(name.encode(errors="replace"))
     marker = _SPARE_MARKERS[number % len(_SPARE_MARKERS)]
-    if shipped := re.fullmatch(r"(uma|cellfree)-(\w+)-(\d+)", name):
+    if shipped := re.fullmatch(rf"({'|'.join(_SCENARIOS)})-(\w+)-(\d+)", name):
         scenario, kind, depth = shipped.groups()
         title, colour = _SCENARIOS[scenario]
         label = f"Unrolled, {title}, {depth} layer{'' if depth == '1' else 's'}"

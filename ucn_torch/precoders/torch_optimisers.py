@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ucn_torch._support.checks import check_int, check_number
 from ucn_torch._support.tensors import as_pairs, from_pairs, scale
-from ucn_torch.precoders.base import Precoder
+from ucn_torch.precoders.base import RATE_FIELDS, Precoder
 from ucn_torch.solvers.baselines.starts import gradient_start
 from ucn_torch.solvers.core.loop import Callback, Outcome
 from ucn_torch.solvers.core.network import Network
@@ -29,6 +29,7 @@ class _AutogradPrecoder(Precoder):
     """An iteration is one evaluation of the rate and its gradient, those of a search included."""
 
     _differentiable = False
+    _supported = RATE_FIELDS
 
     def __init__(self, iterations: int) -> None:
         super().__init__()
@@ -36,9 +37,6 @@ class _AutogradPrecoder(Precoder):
 
     def _minimise(self, variable: Tensor, loss: Callable[[], Tensor]) -> None:
         raise NotImplementedError
-
-    def _refused(self) -> dict[str, str]:
-        return {"antenna_power": "use the curvature mass or WMMSE"}
 
     @torch.no_grad()
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
