@@ -11,6 +11,9 @@ from ucn_torch.solvers.core.links import Links
 # A round changes a multiplier by its load to the power of a gain. The gain grows while the load
 # stays on one side of the limit, and shrinks while it swings.
 _GAINS, _GAIN_RATE, _LARGEST_CHANGE = (0.6, 8.0), 0.35, 3.0
+# Loads within this share of their limit hardly move the gain. The gain's derivative by a load is
+# at most 1 over this, and would otherwise grow without bound as the loads settle.
+_SETTLED = 0.1
 # A multiplier stays within these multiples of the mean, from where it can come back.
 _FLOOR, _CEILING = 3e-3, 1e8
 
@@ -123,7 +126,7 @@ class Multipliers(NamedTuple):
         `typical`, `[N, 1, 1]`, is the mean multiplier of a BS at the optimum.
         """
         excess, last = loads.clamp(0.05, 20).log(), self.excess
-        agreement = excess * last / (excess * excess + last * last + 1e-8)
+        agreement = excess * last / (excess * excess + last * last + _SETTLED**2)
         gain = (self.gain * torch.exp(2 * _GAIN_RATE * agreement)).clamp(*_GAINS)
         values = self.values * (gain * excess).clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE).exp()
         lowest = typical * (_FLOOR / loads.shape[2])
