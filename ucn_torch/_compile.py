@@ -5,20 +5,19 @@ operator's backward pass computes the result again, this time with autograd.
 """
 
 from ast import literal_eval
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ucn_torch._support.torch_internals import eager_dispatch, is_exporting
 from ucn_torch.problem import Problem, flatten_problem, unflatten_problem
 
 # From a problem, further tensors and options that are Python literals, to tensors.
 Computation = Callable[[Problem, Sequence[Tensor], Any], Sequence[Tensor]]
 
 _COMPUTATIONS: dict[str, Computation] = {}
-_EAGER_KEYS = ("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality")
 
 
 def register(name: str, computation: Computation) -> None:
@@ -27,9 +26,7 @@ def register(name: str, computation: Computation) -> None:
 
 def is_compiled() -> bool:
     """Whether `torch.compile` is tracing. An exported program must hold plain operators."""
-    # In a trace, PyTorch 2.10's `is_exporting` always says yes; the flag behind it is right.
-    flag = getattr(torch.compiler, "_is_exporting_flag", True)
-    return torch.compiler.is_dynamo_compiling() and not (flag and torch.compiler.is_exporting())
+    return torch.compiler.is_dynamo_compiling() and not is_exporting()
 
 
 def call(
@@ -46,16 +43,6 @@ def _run(request: str, inputs: list[Tensor]) -> Sequence[Tensor]:
     return _COMPUTATIONS[name](unflatten_problem(inputs[:count], layout), inputs[count:], options)
 
 
-@contextmanager
-def _as_in_eager_mode() -> Iterator[None]:
-    """Inside an operator PyTorch turns autograd off, and in a first call even lazy conjugates."""
-    keys = torch._C.DispatchKey
-    with ExitStack() as stack:
-        for name in _EAGER_KEYS:
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(keys, name), False))
-        yield
-
-
 def _own_copy(tensor: Tensor) -> Tensor:
     """An operator's results share no memory, and have the strides that it promised."""
     return tensor.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
@@ -67,7 +54,7 @@ def _like(tensors: list[Tensor]) -> list[Tensor]:
 
 @torch.library.custom_op("ucn_torch::compute", mutates_args=())
 def _compute(request: str, inputs: list[Tensor], blanks: list[Tensor]) -> list[Tensor]:
-    with _as_in_eager_mode(), torch.no_grad():
+    with eager_dispatch(), torch.no_grad():
         return [_own_copy(result) for result in _run(request, inputs)]
 
 
@@ -75,7 +62,7 @@ def _compute(request: str, inputs: list[Tensor], blanks: list[Tensor]) -> list[T
 def _gradients(
     request: str, inputs: list[Tensor], wanted: list[int], upstream: list[Tensor]
 ) -> list[Tensor]:
-    with _as_in_eager_mode(), torch.enable_grad():
+    with eager_dispatch(), torch.enable_grad():
         inputs = [tensor.detach().requires_grad_(i in wanted) for i, tensor in enumerate(inputs)]
         pairs = zip(_run(request, inputs), upstream, strict=True)
         results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from ucn_torch._support.checks import check_choice, check_finite, check_int, has_values
 from ucn_torch._support.fields import FieldReader, as_links, common_batch
 from ucn_torch._support.memory import require_memory
 from ucn_torch._support.tensors import link_gains
+from ucn_torch._support.torch_internals import register_pytree
 from ucn_torch._support.warnings import warn_of_channels, warn_of_column, warn_of_unreachable
 
 OBJECTIVES = ("sum_rate", "proportional_fair")
@@ -197,19 +197,7 @@ def _tensor_names(layout: Any) -> tuple[str, ...]:
     return (*_TENSORS, *(layout or ())[len(_SETTINGS) :])
 
 
-def _flatten_with_keys(problem: Problem) -> tuple[list[tuple[Any, Tensor]], Any]:
-    tensors, layout = flatten_problem(problem)
-    return list(zip(map(_pytree.GetAttrKey, _tensor_names(layout)), tensors, strict=True)), layout
-
-
-# As a pytree, a Problem can be an input of an exported program.
-_pytree.register_pytree_node(
-    Problem,
-    flatten_problem,
-    unflatten_problem,
-    serialized_type_name="ucn_torch.Problem",
-    flatten_with_keys_fn=_flatten_with_keys,
-)
+register_pytree(Problem, "ucn_torch.Problem", flatten_problem, unflatten_problem, _tensor_names)
 
 
 def channel_gains(problem: Problem) -> Tensor:

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
+
+from ucn_torch._support.torch_internals import is_vmapped
 
 
 def check_int(name: str, value: Any, minimum: int = 0) -> int:
@@ -63,13 +64,11 @@ def first_index(mask: Tensor) -> list[int]:
 
 def refuse_vmap(name: str, tensor: Tensor) -> None:
     """Checks and the choice of a method's form read values, which `torch.func.vmap` forbids."""
-    while has_values(tensor) and _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
-            raise TypeError(
-                f"torch.func.vmap cannot map over {name}; use batch axes instead: any leading "
-                "axes of a Problem's arguments are solved as one batch"
-            )
-        tensor = _functorch.get_unwrapped(tensor)
+    if has_values(tensor) and is_vmapped(tensor):
+        raise TypeError(
+            f"torch.func.vmap cannot map over {name}; use batch axes instead: any leading "
+            "axes of a Problem's arguments are solved as one batch"
+        )
 
 
 def check_finite(name: str, tensor: Tensor) -> None:

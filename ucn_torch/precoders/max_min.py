@@ -11,6 +11,7 @@ from torch import Tensor
 from ucn_torch._support.checks import check_int, check_number, has_values
 from ucn_torch._support.memory import require_memory
 from ucn_torch._support.tensors import scale
+from ucn_torch._support.torch_internals import is_transformed
 from ucn_torch._support.warnings import warn_of_unreachable
 from ucn_torch.precoders.base import Precoder, UnsupportedFieldError
 from ucn_torch.problem import Problem, reachable_users
@@ -84,7 +85,7 @@ class MaxMinPrecoder(Precoder):
     ) -> MaxMinSolution:
         counted = _counted_users(problem).reshape(-1, problem.weights.shape[-1])
         # On small networks, autograd's bookkeeping of views is a fifth of the time.
-        plain = has_values(counted) and not torch._C._are_functorch_transforms_active()
+        plain = has_values(counted) and not is_transformed()
         with torch.inference_mode() if plain else nullcontext():
             network = network_of(problem.to(torch.complex128))
             found = max_min(network, counted, self.gap, self.iterations, callback)

@@ -167,7 +167,8 @@ class Corrections(NoCorrections):
         factors = Factors(on_price, on_signal, on_own, on_multiplier)
         if not self._of_links:
             return factors
-        of_links = links.of_users(users[..., [0, 7, 8, 9]])
+        # Slices, since a list of indices would be copied to the device in each layer.
+        of_links = links.of_users(torch.cat([users[..., :1], users[..., 7:10]], 2))
         inputs = (
             shares * 3,
             _of_links(network, around.shares) * 3,
