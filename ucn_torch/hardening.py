@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.tensors import as_tensor
-from ucn_torch.problem import Problem, as_precoder
+from ucn_torch.problem import Problem, as_precoder, on_each_sample
 
 
 class GainMoments(NamedTuple):
@@ -48,8 +48,9 @@ def gain_moments(problem: Problem, precoder: Tensor, *, known: Tensor | None = N
         links = links if problem.rx_antennas else links.unsqueeze(-2)
         return links.movedim(-4, -2).flatten(-2).to(torch.complex128)
 
-    streams = by_user(precoder)
-    rows = by_user(problem.channels) / problem.noise.double().sqrt()[..., None, None]
+    streams = on_each_sample(problem, by_user(precoder), 3)
+    noise = problem.noise if problem.samples is None else problem.noise[..., None, :]
+    rows = by_user(problem.channels) / noise.double().sqrt()[..., None, None]
     signal = rows @ streams.mT
     effective = (rows.flatten(-3, -2) @ streams.flatten(-3, -2).mT).unflatten(-2, rows.shape[-3:-1])
     if known is not None:
@@ -75,13 +76,13 @@ def _rotation(gains: Tensor) -> Tensor:
 def hardening_bound(problem: Problem, precoder: Tensor, *, known: Tensor | None = None) -> Tensor:
     """Return the rate in bit/s/Hz, `[..., K]`, of users who know only their mean gain.
 
-    With `A[t, k]` as in `sinr` and means over the first batch axis, which holds many fading draws
-    of one layout, `SINR_k = |E A[k, k]|^2 / (noise_k + sum_t E |A[t, k]|^2 - |E A[k, k]|^2)`; with
-    several antennas it is the log-determinant. Few draws overrate it. No time is taken off for
-    pilots.
+    With `A[t, k]` as in `sinr` and means over many fading draws of one layout,
+    `SINR_k = |E A[k, k]|^2 / (noise_k + sum_t E |A[t, k]|^2 - |E A[k, k]|^2)`; with several
+    antennas it is the log-determinant. Few draws overrate it. No time is taken off for pilots.
+    To design for it, give the problem `rate="hardening"`.
 
     Args:
-        problem: The true channels, `[draws, ..., B, K, (N), M]`.
+        problem: The true channels. The draws are its `samples`, or else its first batch axis.
         precoder: One for each draw.
         known: The channels that the precoder was designed on. If given, each user's phase (with
             several streams, their rotation) is first set so that its gain on them is positive.
@@ -93,4 +94,5 @@ def hardening_bound(problem: Problem, precoder: Tensor, *, known: Tensor | None 
             "the hardening bound averages over fading draws, so the channels need a first axis "
             f"of draws; they have shape {list(problem.channels.shape)}"
         )
-    return GainMoments(signal.mean(0), received.mean(0)).bound().to(problem.noise.dtype)
+    draws = 0 if problem.samples is None else -4
+    return GainMoments(signal.mean(draws), received.mean(draws)).bound().to(problem.noise.dtype)

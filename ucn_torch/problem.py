@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.checks import check_choice, check_finite, check_int, has_values
-from ucn_torch._support.fields import FieldReader, as_links, common_batch
+from ucn_torch._support.fields import FieldReader, as_links, common_batch, refuse_sample_axes
 from ucn_torch._support.memory import require_memory
 from ucn_torch._support.tensors import link_gains
 from ucn_torch._support.torch_internals import register_pytree
 from ucn_torch._support.warnings import warn_of_channels, warn_of_column, warn_of_unreachable
 
 OBJECTIVES = ("sum_rate", "proportional_fair")
+POWER_LIMITS = ("each", "mean")
+RATES = ("mean", "hardening")
+SAMPLE_FIELDS = ("samples", "group_size", "power_limit", "rate")
 _TENSORS = ("channels", "power", "noise", "serving", "weights")
 _OPTIONAL_TENSORS = ("error_covariance", "error_variance", "antenna_power")
 _SETTINGS = ("objective", "rx_antennas", "streams")
@@ -43,6 +46,20 @@ class Problem:
         rx_antennas: each user's antennas N. Channels are then `[..., B, K, N, M]`, and precoders
             `[..., B, K, D, M]`.
         streams: each user's streams D, at most N and by default N.
+        samples: the number S of subcarriers or fading draws that are solved together; a user has
+            one rate over them. Channels are then `[..., S, B, K, (N), M]`. Channel errors have
+            that axis too, of length S or 1, and no other argument has it.
+        group_size: how many neighbouring samples share one precoder; the last group may be short.
+            With `samples`, precoders are `[..., ceil(S / group_size), B, K, (D), M]`.
+        power_limit: `each`: `power` and `antenna_power` hold on each sample. `mean`: they bound
+            the mean over the samples.
+        rate: `mean`: a user's mean rate over the samples. `hardening`: the use-and-then-forget
+            bound, for users who know only their mean gain.
+
+    Example:
+        >>> Problem(channels, power=1.0, noise=1e-12, serving=select_clusters(channels, 3))
+        >>> Problem(subcarriers, power=1.0, noise=1e-12, samples=24, group_size=12)
+        >>> Problem(draws, power=1.0, noise=1e-12, samples=50, power_limit="mean", rate="hardening")
     """
 
     objective: str = "sum_rate"
@@ -51,6 +68,10 @@ class Problem:
     antenna_power: Tensor | None = None
     rx_antennas: int | None = None
     streams: int | None = None
+    samples: int | None = None
+    group_size: int = 1
+    power_limit: str = "each"
+    rate: str = "mean"
 
     def __init__(
         self,
@@ -66,6 +87,10 @@ class Problem:
         antenna_power: float | Tensor | None = None,
         rx_antennas: int | None = None,
         streams: int | None = None,
+        samples: int | None = None,
+        group_size: int = 1,
+        power_limit: str = "each",
+        rate: str = "mean",
     ) -> None:
         if check_choice("objective", objective, OBJECTIVES) != "sum_rate":
             self.objective = objective
@@ -81,18 +106,19 @@ class Problem:
             self.streams = int(streams)
         if error_covariance is not None and error_variance is not None:
             raise ValueError("give error_covariance or error_variance, not both")
+        self._set_samples(samples, group_size, power_limit, rate)
 
         channels = as_links("channels", channels, "rx_antennas", self.rx_antennas)
         size = channels.shape[-3:] if rx_antennas is None else channels.shape[-4:]
         stations, users, antennas = size[0], size[1], size[-1]
-        read = FieldReader(channels, self.rx_antennas)
+        read = FieldReader(channels, self.rx_antennas, self.samples)
         self.channels = channels
         self.power = read.levels("power", power, (stations,), "BS")
         self.noise = read.levels("noise", noise, (users,), "user")
         self.serving = read.mask(serving, (stations, users))
         self.weights = read.levels("weights", 1 if weights is None else weights, (users,), "user")
         shapes: dict[str, tuple[int, ...]] = {
-            "channels": size,
+            "channels": (*read.sample_axis("channels", channels, len(size)), *size),
             "power": (stations,),
             "noise": (users,),
             "serving": (stations, users),
@@ -100,19 +126,41 @@ class Problem:
         }
         shape: tuple[int, ...]
         if error_covariance is not None:
-            shape = shapes["error_covariance"] = (stations, users, antennas, antennas)
-            self.error_covariance = read.covariance("error_covariance", error_covariance, shape)
+            name, shape = "error_covariance", (stations, users, antennas, antennas)
+            self.error_covariance = read.covariance(name, error_covariance, shape)
+            shapes[name] = (*read.sample_axis(name, self.error_covariance, 4), *shape)
         if error_variance is not None:
-            shape = shapes["error_variance"] = (stations, users)
-            self.error_variance = read.levels("error_variance", error_variance, shape, "link")
+            name, shape = "error_variance", (stations, users)
+            self.error_variance = read.levels(name, error_variance, shape, "link")
+            shapes[name] = (*read.sample_axis(name, self.error_variance, 2), *shape)
         if antenna_power is not None:
             shape = shapes["antenna_power"] = (stations, antennas)
             self.antenna_power = read.levels("antenna_power", antenna_power, shape, "antenna")
         self._broadcast(shapes)
 
+    def _set_samples(
+        self, samples: int | None, group_size: int, power_limit: str, rate: str
+    ) -> None:
+        given = {
+            "samples": None if samples is None else check_int("samples", samples, 1),
+            "group_size": check_int("group_size", group_size, 1),
+            "power_limit": check_choice("power_limit", power_limit, POWER_LIMITS),
+            "rate": check_choice("rate", rate, RATES),
+        }
+        for name, value in given.items():
+            if value != getattr(Problem, name):
+                if samples is None:
+                    raise ValueError(
+                        f"{name}={value!r} needs samples: give samples=S, for channels of shape "
+                        "[..., S subcarriers or fading draws, BSs, users, antennas]"
+                    )
+                setattr(self, name, value)
+
     def _broadcast(self, shapes: dict[str, tuple[int, ...]]) -> None:
         given = {name: getattr(self, name) for name in shapes}
         batches = {name: given[name].shape[: -len(shape)] for name, shape in shapes.items()}
+        if self.samples is not None:
+            refuse_sample_axes(self.samples, batches)
         batch = common_batch(**batches)
         for name, shape in shapes.items():
             setattr(self, name, given[name].expand(*batch, *shape))
@@ -131,14 +179,20 @@ class Problem:
         return self.power.shape[:-1]
 
     @property
+    def groups(self) -> int | None:
+        """With `samples`, the number G of precoders: `ceil(samples / group_size)`."""
+        return None if self.samples is None else -(-self.samples // self.group_size)
+
+    @property
     def precoder_shape(self) -> torch.Size:
-        """`[..., B, K, M]`, or with `rx_antennas` `[..., B, K, D, M]`."""
-        shape = self.channels.shape
-        return shape if self.streams is None else torch.Size((*shape[:-2], self.streams, shape[-1]))
+        """`[..., (G), B, K, (D), M]`, with G for `samples` and D for `rx_antennas`."""
+        groups, streams = (() if n is None else (n,) for n in (self.groups, self.streams))
+        links, antennas = self.serving.shape[-2:], self.channels.shape[-1]
+        return torch.Size((*self.batch_shape, *groups, *links, *streams, antennas))
 
     def replace(self, **fields: Any) -> "Problem":
         """Return a problem with these arguments changed."""
-        names = (*_TENSORS, *_OPTIONAL_TENSORS, *_SETTINGS)
+        names = (*_TENSORS, *_OPTIONAL_TENSORS, *_SETTINGS, *SAMPLE_FIELDS)
         return Problem(**{name: getattr(self, name) for name in names} | fields)
 
     def to(self, *args: Any, **kwargs: Any) -> "Problem":
@@ -157,7 +211,8 @@ class Problem:
 
     def __repr__(self) -> str:
         stations, users = self.serving.shape[-2:]
-        extras = [f"{name}={getattr(self, name)!r}, " for name in _SETTINGS if name in vars(self)]
+        settings = [name for name in (*_SETTINGS, *SAMPLE_FIELDS) if name in vars(self)]
+        extras = [f"{name}={getattr(self, name)!r}, " for name in settings]
         extras += [f"{name}=..., " for name in _OPTIONAL_TENSORS if name in vars(self)]
         return (
             f"Problem(batch={list(self.batch_shape)}, base_stations={stations}, users={users}, "
@@ -171,6 +226,7 @@ def optional_fields(problem: Problem) -> list[str]:
     names = [
         name for name in (*_OPTIONAL_TENSORS, "rx_antennas") if getattr(problem, name) is not None
     ]
+    names += [name for name in SAMPLE_FIELDS if getattr(problem, name) != getattr(Problem, name)]
     return names if problem.objective == "sum_rate" else ["objective", *names]
 
 
@@ -179,7 +235,9 @@ def flatten_problem(problem: Problem) -> tuple[list[Tensor], Any]:
     extra = [name for name in _OPTIONAL_TENSORS if getattr(problem, name) is not None]
     tensors = [getattr(problem, name) for name in (*_TENSORS, *extra)]
     settings = [getattr(problem, name) for name in _SETTINGS]
-    return tensors, [*settings, *extra] if optional_fields(problem) else None
+    # Exported programs store the layout, so that of a problem without samples must not change.
+    sampling = [[getattr(problem, name) for name in SAMPLE_FIELDS]] if problem.samples else []
+    return tensors, [*settings, *extra, *sampling] if optional_fields(problem) else None
 
 
 def unflatten_problem(tensors: Any, layout: Any) -> Problem:
@@ -187,22 +245,27 @@ def unflatten_problem(tensors: Any, layout: Any) -> Problem:
     problem = object.__new__(Problem)
     for name, tensor in zip(_tensor_names(layout), tensors, strict=True):
         setattr(problem, name, tensor)
-    for name, value in zip(_SETTINGS, layout or (), strict=False):
+    settings = list(zip(_SETTINGS, layout or (), strict=False))
+    if layout and isinstance(layout[-1], list):
+        settings += zip(SAMPLE_FIELDS, layout[-1], strict=True)
+    for name, value in settings:
         if value != getattr(Problem, name):
             setattr(problem, name, value)
     return problem
 
 
 def _tensor_names(layout: Any) -> tuple[str, ...]:
-    return (*_TENSORS, *(layout or ())[len(_SETTINGS) :])
+    rest = (layout or ())[len(_SETTINGS) :]
+    return (*_TENSORS, *(name for name in rest if isinstance(name, str)))
 
 
 register_pytree(Problem, "ucn_torch.Problem", flatten_problem, unflatten_problem, _tensor_names)
 
 
 def channel_gains(problem: Problem) -> Tensor:
-    """Return each link's gain, summed over all its antennas, `[..., B, K]`."""
-    return link_gains(problem.channels.detach(), 1 if problem.rx_antennas is None else 2)
+    """Return each link's gain, summed over antennas and averaged over samples, `[..., B, K]`."""
+    gains = link_gains(problem.channels.detach(), 1 if problem.rx_antennas is None else 2)
+    return gains if problem.samples is None else gains.mean(-3)
 
 
 def reachable_users(problem: Problem) -> Tensor:
@@ -210,6 +273,8 @@ def reachable_users(problem: Problem) -> Tensor:
     linked = problem.channels.detach() != 0
     if problem.rx_antennas is not None:
         linked = linked.any(-2)
+    if problem.samples is not None:
+        linked = linked.any(-4)
     if problem.antenna_power is not None:
         linked = linked & (problem.antenna_power > 0)[..., None, :]
     return (linked.any(-1) & problem.serving & (problem.power > 0)[..., None]).any(-2)
@@ -219,9 +284,12 @@ def require_solving_memory(problem: Problem, copies: int = 1) -> None:
     """Refuse a problem whose solution, from `copies` starts, would pass the memory limit."""
     stations, users = problem.serving.shape[-2:]
     receivers, antennas = users * (problem.rx_antennas or 1), problem.channels.shape[-1]
-    shape = (*problem.batch_shape, stations, receivers, antennas)
+    samples = problem.samples or 1
+    shape = (*problem.batch_shape, samples, stations, receivers, antennas)
     require_problem_memory(shape, problem.channels.dtype, copies)
     if (covariance := problem.error_covariance) is not None:
+        if problem.groups is not None and covariance.shape[-5] == 1:
+            copies *= problem.groups
         size = 3 * copies * covariance.numel() * covariance.dtype.itemsize
         require_memory(size, "error_covariance (error_variance takes far less)")
 
@@ -243,9 +311,11 @@ def as_precoder(problem: Problem, precoder: Any, name: str = "precoder") -> Tens
     if not isinstance(problem, Problem):
         raise TypeError(f"the first argument must be a Problem, got {type(problem).__name__}")
     tensor, channels = as_links(name, precoder, "streams", problem.streams), problem.channels
-    axes = 3 if problem.streams is None else 4
+    axes = len(problem.precoder_shape) - len(problem.batch_shape)
     if tensor.shape[-axes:] != problem.precoder_shape[-axes:]:
-        layout = "BSs, users, antennas" if axes == 3 else "BSs, users, streams, antennas"
+        layout = "BSs, users, streams, antennas" if problem.streams else "BSs, users, antennas"
+        if problem.samples is not None:
+            layout = f"groups of the samples (group_size={problem.group_size}), {layout}"
         raise ValueError(
             f"{name} has shape {list(tensor.shape)}, but the problem needs "
             f"{list(problem.precoder_shape)}: [..., {layout}]"
@@ -255,3 +325,11 @@ def as_precoder(problem: Problem, precoder: Any, name: str = "precoder") -> Tens
     common_batch(channels=problem.batch_shape, **{name: tensor.shape[:-axes]})
     check_finite(name, tensor)
     return tensor.to(channels.dtype)
+
+
+def on_each_sample(problem: Problem, values: Tensor, axes: int) -> Tensor:
+    """Give each sample its group's entry of `[..., G, *]`, in which `axes` axes follow G."""
+    if problem.samples is None or problem.group_size == 1:
+        return values
+    groups = torch.arange(problem.samples, device=values.device) // problem.group_size
+    return values.index_select(-1 - axes, groups)

@@ -50,11 +50,42 @@ def common_batch(**shapes: torch.Size) -> torch.Size:
         raise ValueError(f"the batch axes disagree: {found}") from None
 
 
+def refuse_sample_axes(samples: int, batches: dict[str, torch.Size]) -> None:
+    """An argument with the channels' sample axis would silently make a batch of that length."""
+    channels = batches["channels"]
+    for name, batch in batches.items():
+        is_added = len(batch) > len(channels) or batch[-1:] != channels[-1:]
+        if samples > 1 and batch[-1:] == (samples,) and is_added:
+            remedy = "it holds for all samples"
+            if name == "serving":
+                remedy = "use select_clusters_by_rsrp(rsrp(channels).mean(-3), size)"
+            raise ValueError(
+                f"{name} has an axis of {samples} samples, which only channels and their errors "
+                f"have: {remedy}. For a batch of {samples}, give the channels that batch axis too"
+            )
+
+
 class FieldReader:
     """Reads the arguments that go with `channels`, onto their device and in their precision."""
 
-    def __init__(self, channels: Tensor, rx_antennas: int | None) -> None:
-        self._channels, self._rx_antennas = channels, rx_antennas
+    def __init__(self, channels: Tensor, rx_antennas: int | None, samples: int | None) -> None:
+        self._channels, self._rx_antennas, self._samples = channels, rx_antennas, samples
+
+    def sample_axis(self, name: str, value: Tensor, axes: int) -> tuple[int, ...]:
+        """Return the length of the sample axis before the last `axes`; nothing without samples.
+
+        Only a channel error may be the same for all samples.
+        """
+        samples = self._samples
+        if samples is None:
+            return ()
+        length, shared = value.shape[-axes - 1] if value.ndim > axes else None, name != "channels"
+        if length != samples and not (shared and length in (None, 1)):
+            raise ValueError(
+                f"with samples={samples}, {name} must have an axis of length {samples}"
+                f"{' or 1' if shared else ''} just before that of the BSs, got {list(value.shape)}"
+            )
+        return (length or 1,)
 
     def levels(self, name: str, value: Any, shape: tuple[int, ...], owner: str) -> Tensor:
         """Return non-negative numbers that broadcast to `[..., *shape]`."""
@@ -107,8 +138,10 @@ class FieldReader:
         layout, hint = "BSs, users, receive antennas, antennas", ""
         if self._rx_antennas is None:
             layout = "BSs, users, antennas"
-            if self._channels.ndim > 3:
+            if self._channels.ndim > (3 if self._samples is None else 4):
                 hint = " (leading axes are a batch; users with several antennas need rx_antennas=)"
+        if self._samples is not None:
+            layout = f"samples, {layout}"
         return ValueError(
             f"{name} has shape {list(value.shape)}, but channels of shape "
             f"{list(self._channels.shape)}, read as [..., {layout}], need {wanted}{hint}"

@@ -1,4 +1,4 @@
-"""What users with several antennas make of what they hear: rates, and MMSE combiners."""
+"""Receivers with several antennas: their rates, and MMSE combiners."""
 
 from typing import NamedTuple
 
@@ -26,10 +26,25 @@ class Reception(NamedTuple):
     @staticmethod
     def of(effective: Tensor, noise: Tensor) -> "Reception":
         """`effective` is `[..., t, D, k, N]`: each user's streams at each user's antennas."""
-        users = effective.shape[-2]
-        own = effective.diagonal(dim1=-4, dim2=-2).transpose(-3, -1)
-        is_own = torch.eye(users, dtype=torch.bool, device=effective.device)[:, None, :, None]
-        others = effective.masked_fill(is_own, 0).flatten(-4, -3).movedim(-3, -1)
+        others = effective.masked_fill(_is_own(effective), 0).flatten(-4, -3).movedim(-3, -1)
+        return Reception._from(_own_streams(effective), others, noise)
+
+    @staticmethod
+    def hardened(effective: Tensor, noise: Tensor, shares: Tensor) -> "Reception":
+        """For users who know only A's mean over the samples of `[..., S, t, D, k, N]`.
+
+        A's variation is interference. `shares`, `[S]`, are the samples' weights in the mean.
+        """
+        shares = shares[:, None, None, None, None]
+        mean = (effective * shares).sum(-5, keepdim=True)
+        others = (effective - mean * _is_own(effective)) * shares.sqrt()
+        return Reception._from(
+            _own_streams(mean.squeeze(-5)), others.flatten(-5, -3).movedim(-3, -1), noise
+        )
+
+    @staticmethod
+    def _from(own: Tensor, others: Tensor, noise: Tensor) -> "Reception":
+        """`own` is A, and `others`, `[..., K, N, any]`, holds all that interferes."""
         per_noise = noise.rsqrt()
         whitener = scale(_whitener(scale(others, per_noise).contiguous())[0], per_noise)
         white = whitener @ own
@@ -47,6 +62,15 @@ class Reception(NamedTuple):
         # Two forms of 1 - mse: the first cancels for weak streams, the second for strong.
         share = torch.where(mse < 0.5, 1 - mse, (error * self.gains.mT).real.sum(-1).clamp_min(0))
         return share / mse
+
+
+def _own_streams(effective: Tensor) -> Tensor:
+    return effective.diagonal(dim1=-4, dim2=-2).transpose(-3, -1)
+
+
+def _is_own(effective: Tensor) -> Tensor:
+    users = effective.shape[-2]
+    return torch.eye(users, dtype=torch.bool, device=effective.device)[:, None, :, None]
 
 
 def _whitener(rows: Tensor) -> tuple[Tensor, Tensor]:
