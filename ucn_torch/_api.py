@@ -8,6 +8,7 @@ from ucn_torch.precoders.base import Precoder, Solution
 from ucn_torch.precoders.gradient import GDPrecoder, NAGDPrecoder, RCGPrecoder
 from ucn_torch.precoders.linear import MRTPrecoder, RZFPrecoder
 from ucn_torch.precoders.max_min import MaxMinPrecoder, MaxMinSolution
+from ucn_torch.precoders.min_power import MinPowerPrecoder, MinPowerSolution
 from ucn_torch.precoders.partial_mmse import LPMMSEPrecoder, PMMSEPrecoder
 from ucn_torch.precoders.symplectic import SymplecticPrecoder
 from ucn_torch.precoders.unrolled import UnrolledPrecoder
@@ -29,6 +30,8 @@ __all__ = [
     "MRTPrecoder",
     "MaxMinPrecoder",
     "MaxMinSolution",
+    "MinPowerPrecoder",
+    "MinPowerSolution",
     "NAGDPrecoder",
     "PMMSEPrecoder",
     "Precoder",

@@ -14,6 +14,7 @@ from ucn_torch.precoders.custom import CustomPrecoder
 from ucn_torch.precoders.gradient import GDPrecoder, NAGDPrecoder, RCGPrecoder
 from ucn_torch.precoders.linear import MRTPrecoder, RZFPrecoder
 from ucn_torch.precoders.max_min import MaxMinPrecoder
+from ucn_torch.precoders.min_power import MinPowerPrecoder
 from ucn_torch.precoders.partial_mmse import LPMMSEPrecoder, PMMSEPrecoder
 from ucn_torch.precoders.symplectic import SymplecticPrecoder
 from ucn_torch.precoders.torch_optimisers import AdamPrecoder, LBFGSPrecoder
@@ -67,6 +68,7 @@ METHODS = {
     "p_mmse": Method(PMMSEPrecoder, "P-MMSE", "#009E73", "s", 2, "cell_free"),
     "lp_mmse": Method(LPMMSEPrecoder, "LP-MMSE", "#E69F00", "D", 3, "cell_free"),
     "max_min": Method(MaxMinPrecoder, "Max-min", "#882255", "p", 4, "never", "least_rate"),
+    "min_power": Method(MinPowerPrecoder, "Minimum power", "#117733", "*", 1, "never", "power"),
 }
 
 

@@ -1,12 +1,13 @@
-"""The dual uplink of max-min precoding, with the derivatives that Newton's method needs.
+"""The dual uplink of a downlink, with the derivatives that Newton's method needs.
 
 Users send with powers q. Each limit has a multiplier, and those of an antenna add up to its noise.
 Of all filters x on user t's cluster that pass its channel with gain 1, the best has the least
 
-    cost_t = sum_{k != t} q_k |x u_k^H|^2 + sum_j multiplier_j load_j(x)
+    cost_t = sum_{k != t} q_k |x u_k^H|^2 + sum_j multiplier_j load_j(x) + price(x)
 
-and the SINR `q_t / cost_t`. The cost is concave in the duals: q and the multipliers, side by side.
-Derivatives are by relative changes of the duals, so the gradient's entries are the terms above.
+and the SINR `q_t / cost_t`. The last term is what the filter's power costs, if power is to be
+saved. The cost is concave in the duals: q and the multipliers, side by side. Derivatives are by
+relative changes of the duals, so the gradient's entries are the terms of the two sums.
 """
 
 from typing import NamedTuple
@@ -39,6 +40,10 @@ class Filters(NamedTuple):
     inverse_cost: Tensor
     hessian: Tensor
 
+    def sending(self, signal: Tensor) -> Tensor:
+        """Return the filters scaled so that each user receives its `signal`, `[N, K]`."""
+        return self.filters * signal.sqrt()[..., None, None]
+
 
 class _Piece(NamedTuple):
     """Some users' clusters, padded to one size. Each field is `[N, those users, ...]`.
@@ -59,7 +64,12 @@ class _Piece(NamedTuple):
 
 
 class Uplink:
-    """Finds the filters of the users in bool `counted`, `[N, K]`, for all of them at once."""
+    """Finds the filters of the users in bool `counted`, `[N, K]`, for all of them at once.
+
+    Attributes:
+        limits: how many there are, J.
+        gains: of the serving links, `[N, B, K]`.
+    """
 
     def __init__(self, network: Network, counted: Tensor) -> None:
         channels = self._channels = network.conj_channels
@@ -75,7 +85,7 @@ class Uplink:
             counts = (caps.sum(2, keepdim=True) > 1 + 1e-12) | (caps == 0)
             self._loading = torch.cat([counts[..., None].to(real), per_cap.diag_embed()], 3)
         each = self._loading.shape[3]
-        self.limits = stations * each
+        self.limits, self.gains = stations * each, energy(channels) * network.serving
 
         self._members, is_member = listed(network.serving.mT & counted[..., None])
         size, user = self._members.shape[2], torch.arange(users, device=device)
@@ -94,16 +104,29 @@ class Uplink:
         self._step = max(_PIECE // (count * duals * (duals + size * antennas)), 1)
         self._pieces = list(map(_Piece, *(field.split(self._step, 1) for field in whole)))
 
+    def silence(self) -> Tensor:
+        """Return filters that are all zero."""
+        return self._channels.new_zeros(*self._members.shape, self._channels.shape[3])
+
     def dense(self, filters: Tensor) -> Tensor:
         """Return the filters as `[N, B, K, M]`."""
         index = self._members[..., None].expand_as(filters).transpose(1, 2)
         return torch.zeros_like(self._channels).scatter(1, index, filters.transpose(1, 2))
 
-    def solve(self, duals: Tensor, signal: Tensor) -> Filters:
-        """Return the filters at `duals`, `[N, K + J]`. `signal`, `[N, K]`, weights the Hessian."""
+    def of_members(self, values: Tensor) -> Tensor:
+        """Give each filter's BSs their entries of `[N, B]`, as `[N, K, cluster size]`."""
+        return values.gather(1, self._members.flatten(1)).view_as(self._members)
+
+    def solve(self, duals: Tensor, signal: Tensor, price: Tensor | None = None) -> Filters:
+        """Return the filters at `duals`, `[N, K + J]`, and a `price` of each BS's power, `[N, B]`.
+
+        `signal`, `[N, K]`, weights the Hessian.
+        """
         count, stations, users, _ = self._channels.shape
         shares = self._loading * duals[:, users:].view(count, stations, 1, -1)
         noise = shares.sum(3, keepdim=True)
+        if price is not None:
+            noise = noise + price[..., None, None]
         shares, whitening = (shares / noise).mT.flatten(0, 1), noise.rsqrt().mT
         white, roots = self._channels * whitening, duals[:, None, :users].sqrt()
         grams = as_pairs(white @ white.mH).flatten(2) if self._in_user_space else None
