@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from files_support import TracedPaths, gaussian
 
 from ucn_torch import Problem, receive_combiners, sinr
 from ucn_torch.channels import UMa
@@ -60,10 +61,37 @@ def test_numpy_arrays_are_taken_as_tensors_are():
 
 @pytest.mark.parametrize("delay_shape", [(3, 4, 3), (3, 1, 4, 5, 3)])
 def test_a_delay_of_minus_one_is_no_path(delay_shape):
-    a, tau = random(3, 1, 4, 5, 3, 1).numpy(), np.broadcast_to([0, 1e-7, -1], delay_shape)
+    a, tau = random(3, 1, 4, 5, 3, 1).numpy(), np.broadcast_to([4e-7, 1e-7, -1], delay_shape)
     expected = a[..., 0, :, None] + a[..., 1, :, None] * np.array([1, -1j], "c8")
     found = channels_from_cir(a, tau, np.array([0, 2.5e6]))
     torch.testing.assert_close(found, channels_from_ofdm(expected))
+
+
+@pytest.mark.filterwarnings("error")
+def test_normalised_delays_lose_the_phases_between_bss_and_are_noticed():
+    paths = TracedPaths(np.ones((1, 1, 16, 1, 1)), 1e-6 * abs(gaussian(1, 16, 1)))
+    truth = torch.tensor(paths.response(np.zeros(1))[0])
+
+    def coherence(**options):
+        channels = channels_from_cir(*paths.cir(out_type="numpy", **options))[0, 0]
+        return (truth * channels.conj()).mean().abs()
+
+    assert coherence(normalize_delays=False) == pytest.approx(1)
+    with pytest.warns(UserWarning, match="normalize_delays=False"):
+        assert coherence() < 0.6
+
+
+@pytest.mark.filterwarnings("error")
+def test_which_delays_count_as_normalised():
+    a, tau = random(3, 1, 2, 2, 2, 1), torch.tensor([1e-7, 0]).repeat(3, 2, 1)
+    padded = tau.index_fill(0, torch.tensor(1), -1)
+    per_antenna = torch.stack([tau + 1e-9, tau], -2)[:, None]
+    for arguments in ((a, tau), (a[None], padded[None]), (a, per_antenna)):
+        with pytest.warns(UserWarning, match="begins at delay 0"):
+            channels_from_cir(*arguments)
+    channels_from_cir(a[None], tau[None])  # As from a statistical model.
+    channels_from_cir(a[:, :, :1], tau[:, :1])  # One BS.
+    channels_from_cir(a, tau + torch.tensor([[0], [1e-8]]))
 
 
 def test_the_response_at_the_carrier_is_the_sum_of_the_paths():

@@ -7,6 +7,7 @@ gradients.
 """
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -47,12 +48,24 @@ def _links(name: str, value: Any, last_axes: str) -> Tensor:
     return links
 
 
+def _warn_of_normalised_delays(delays: Tensor) -> None:
+    """Warn if several BSs reach a user, and each link of `[..., K, B, path]` begins at delay 0."""
+    reached = (delays != _NO_PATH).any(-1)
+    if (reached.sum(-1) > 1).any() and torch.equal((delays == 0).any(-1), reached):
+        warnings.warn(
+            "every link in tau begins at delay 0. If these are traced paths, their delays were "
+            "normalised and the phases between BSs are lost: use paths.cir(normalize_delays=False)",
+            stacklevel=3,
+        )
+
+
 def channels_from_ofdm(h_freq: Tensor | np.ndarray) -> Tensor:
     """Return the channels of an OFDM frequency response; of a tensor, as a view of it.
 
     Args:
         h_freq: Complex `[batch, rx, rx_ant, tx, tx_ant, time, subcarrier]`, as
             `GenerateOFDMChannel` and `cir_to_ofdm_channel` give it. The batch axis may be missing.
+            From Sionna RT, take `paths.cfr(frequencies, normalize_delays=False, ...)`.
 
     Returns:
         Complex `[batch, time, subcarrier, B, K, (N), M]`. The axis `N` is there if users have
@@ -66,6 +79,9 @@ def channels_from_cir(
     a: Tensor | np.ndarray, tau: Tensor | np.ndarray, frequencies: Tensor | np.ndarray | None = None
 ) -> Tensor:
     """Return the channels of an impulse response: the sum over paths of `a exp(-2j pi f tau)`.
+
+    From Sionna RT, take `paths.cir(normalize_delays=False, out_type="numpy")`. By default it moves
+    each link's first path to delay 0, which loses the phases between BSs, and this function warns.
 
     Args:
         a: Path gains, complex `[batch, rx, rx_ant, tx, tx_ant, path, time]`. The batch axis may
@@ -87,6 +103,12 @@ def channels_from_cir(
             f"got {list(delays.shape)}"
         )
     check_finite("tau", delays)
+    # Sionna's statistical models begin each link at 0 too, but their phases are random anyway.
+    # They give tensors with a batch axis and no padding.
+    if not (isinstance(a, Tensor) and batch) or (delays == _NO_PATH).any():
+        _warn_of_normalised_delays(
+            delays if delays.shape == per_link else delays.movedim(-4, -3).flatten(-3)
+        )
     offsets = delays.new_zeros(1)
     if frequencies is not None:
         offsets = _tensor("frequencies", frequencies, complex_valued=False)

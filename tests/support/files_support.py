@@ -137,6 +137,25 @@ def make_links(*, individual_delays=True):
     return links, response
 
 
+class TracedPaths:
+    """What `Paths.cir` of Sionna RT 2.2 computes, from passband gains and delays `[K, B, path]`."""
+
+    CARRIER = 3.5e9
+
+    def __init__(self, gains, delays):
+        self.gains, self.delays = gains, delays
+
+    def cir(self, *, normalize_delays=True, out_type):
+        tau = self.delays - normalize_delays * self.delays.min(-1, keepdims=True)
+        a = self.gains * np.exp(-2j * np.pi * self.CARRIER * tau)[:, None, :, None]
+        return a[..., None], tau
+
+    def response(self, offsets):
+        """Return the true channels `[subcarrier, B, K, M]`."""
+        turns = np.exp(-2j * np.pi * (self.CARRIER + offsets) * self.delays[..., None])
+        return np.einsum("kbmp,kbps->sbkm", self.gains[:, 0], turns)
+
+
 def peak_growth_mib(work):
     """Return how far `work` raises the resident memory, mapped pages included."""
 

@@ -114,3 +114,24 @@ def test_estimates_that_do_not_fit(tmp_path, options, fragment):
     beside = {"E": ESTIMATES, "few": ESTIMATES[:1], "C": COVARIANCE, "db": -LOSS_DB}
     path = write(tmp_path, "plain.npz", H=DRAWS, **beside)
     assert_refused(path, fragment, key="H", axes=f"draw-{AXES}", **options)
+
+
+@pytest.mark.parametrize("form", ["plain.npz", "v7.MAT"])
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_vector_of_serving_bss(tmp_path, form, first):
+    path = write(tmp_path, form, H=H[:2, :3], cell=np.array([0.0, 1, 1]) + first)
+    drop = open_channels(path, axes=AXES, serving_key="cell")[0]
+    assert drop.serving.tolist() == [[True, False, False], [False, True, True]]
+
+    # One drop shows how all are counted.
+    numbers = np.array([[1, 1, 1, 1, 1], [0, 2, 1, 2, 0]])
+    path = write(tmp_path, form, H=DRAWS, cell=numbers.T + first)
+    files = open_channels(path, axes=f"drop-{AXES}", key="H", serving_key="cell:user-drop")
+    assert [drop.serving.int().argmax(0).tolist() for drop in files] == numbers.tolist()
+    assert all((drop.serving.sum(0) == 1).all() for drop in files)
+
+
+@pytest.mark.parametrize("numbers", [[1, 2, 3, 1.5, 1], [1, 2, 4, 1, 1], [0, 1, -1, 1, 1]])
+def test_numbers_that_are_no_bs(tmp_path, numbers):
+    path = write(tmp_path, "plain.npz", H=H, cell=np.array(numbers))
+    assert_refused(path, "must be the number of a BS", "at user", serving_key="cell")

@@ -23,7 +23,7 @@ from files_support import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ucn_torch.channels.files import load_channels, open_channels
+from ucn_torch.channels.files import load_channels, open_channels, save_precoder
 
 STACKED = {"axes": "user-antenna", "base_stations": B}
 
@@ -218,3 +218,87 @@ def test_zeros_that_matlab_packs_as_bytes_keep_their_class(tmp_path, matlab_clas
     assert as_uint8 in path.read_bytes()
     path.write_bytes(path.read_bytes().replace(as_uint8, as_float))
     np.testing.assert_array_equal(load_channels(path, AXES).numpy(), truth, strict=True)
+
+
+@pytest.mark.parametrize("form", ["v7.MAT", "v73.mat"])
+def test_an_index_in_the_key_chooses_cells(tmp_path, form):
+    users = [{"user": cells([{"channel": h[None]} for h in bs])} for bs in H]
+    grid = np.vstack([cells(bs[:, None]) for bs in H])
+    variables = {"H": cells([np.eye(2), 1j * np.ones((4, 2))]), "all": H, "grid": grid}
+    variables |= {"bs": structs(H=H), "one": {"H": cells(H)}, "dataset": cells(users)}
+    path = write(tmp_path, form, **variables)
+    for key, axes, expected in [
+        ("H{1}", "user-antenna", np.eye(2)[None]),
+        ("H[0]", "user-antenna", np.eye(2)[None]),
+        ("H{1, 2}", "user-antenna", 1j * np.ones((1, 4, 2))),
+        ("all(:,2,:)", "user-antenna", H[None, :, 1]),
+        ("grid{2,:}", "user-antenna", H[1:2]),
+        ("bs(3).H", "user-antenna", H[2:]),
+        ("bs.H[1]", "user-antenna", H[None, :, 1]),
+        ("one(1).H", AXES, H),
+        ("one.H{2}", "user-antenna", H[1:2]),
+        ("dataset{2}", "user-antenna", H[1:2]),
+        ("dataset.user{2}.channel", "user/antenna", H[None, :, 1]),
+        ("dataset{2}.user{3}.channel", "user-antenna", H[1:2, 2:3]),
+    ]:
+        assert_reads(load_channels(path, axes, key), expected)
+    assert_refused(path, "outside 1 x 2 cells", key="H{3}")
+    assert_refused(path, "single struct", key="one(2).H")
+
+
+def test_an_index_chooses_from_lists_arrays_and_companions(tmp_path):
+    items = [{"H": torch.tensor(H)}, {"H": torch.tensor(H[:2])}]
+    torch.save(items, path := tmp_path / "a.pt")
+    assert_reads(load_channels(path, AXES, "[1].H"), H[:2])
+    torch.save({"runs": items, "beta": torch.tensor([1.0, 4.0]).expand(K, B, 2)}, path)
+    assert_reads(load_channels(path, AXES, "runs{1}", gain_key="beta[:,:,1]:user-bs"), 2 * H)
+    assert_reads(load_channels(path, "user-antenna", "runs[0].H[2]"), H[2:])
+
+
+@pytest.mark.parametrize("form", ["v7.MAT", "v73.mat"])
+@pytest.mark.parametrize("counts", [(1, 2, 2, 3, 4), (4, 4, 4, 4, 1)])
+def test_bss_with_fewer_antennas_are_padded(tmp_path, form, counts):
+    truth = gaussian(5, K, M) * (np.arange(M) < np.array(counts)[:, None, None])
+    arrays = [bs[:, :count] for bs, count in zip(truth, counts, strict=True)]
+    links = np.vstack([cells(bs[:, None]) for bs in arrays])
+    turned = cells([cells(bs[:, None] if b % 2 else bs[..., None]) for b, bs in enumerate(arrays)])
+    for variables in ({"H": cells(arrays)}, {"H": links}, {"coeff": links}, {"H": turned}):
+        files = open_channels(write(tmp_path, form, **variables), axes=AXES)
+        assert_reads(files[0].read(0, 1)[0], truth)
+        assert "padded with zeros" in files.description
+    assert_refused(write(tmp_path, form, H=cells(arrays)), "only BSs", axes="drop/user-antenna")
+    assert_refused(tmp_path / form, "only BSs", axes="bs/antenna-user")
+
+
+def test_padding_reaches_users_imaginary_parts_and_covariances(tmp_path):
+    truth, covariance = gaussian(2, 3, 2, M), gaussian(2, 3, M, M)
+    truth[0, ..., 1:] = truth[:, 1, 1:] = covariance[0, :, 1:] = covariance[0, :, :, 1:] = 0
+    stored = {name: np.empty((2, 3), object) for name in ("re", "im", "H", "C")}
+    for bs, user in np.ndindex(2, 3):
+        antennas = (1, M)[bs]
+        stored["H"][bs, user] = link = truth[bs, user, : (2, 1, 2)[user], :antennas]
+        stored["re"][bs, user], stored["im"][bs, user] = link.real, link.imag
+        stored["C"][bs, user] = covariance[bs, user, :antennas, :antennas]
+    path, axes = write(tmp_path, "v7.MAT", **stored), "bs-user-rx_antenna-antenna"
+    assert_reads(load_channels(path, axes, "re", imag_key="im"), truth)
+    drop = open_channels(path, axes=axes, key="H", estimate_key="H", error_covariance_key="C")[0]
+    assert_reads(drop.read_estimates(0, 1).error_covariance, covariance[None])
+
+
+@pytest.mark.parametrize(("form", "order"), [("plain.npy", "C"), ("v73.mat", "F")])
+def test_a_name_given_twice_merges_axes_as_the_files_language_would(tmp_path, form, order):
+    stored = gaussian(2, 3, 2, 2, 3, 2, 2, 3)
+    names = "drop-subcarrier-user-antenna-subcarrier-drop-subcarrier-antenna"
+    truth = stored.transpose(0, 5, 1, 4, 6, 2, 3, 7).reshape(4, 18, 1, 2, 6, order=order)
+    files = open_channels(write(tmp_path, form, H=stored), axes=names)
+    assert_reads(load_channels(tmp_path / form, names), truth)
+    for start, stop in [(0, 1), (1, 17), (5, 7), (6, 12), (17, 18)]:
+        assert_reads(files[2].read(start, stop), truth[2, start:stop])
+
+    save_precoder(tmp_path / "p.mat", truth, like=files)
+    assert_reads(load_channels(tmp_path / "p.mat", "drop-subcarrier-user-antenna"), truth)
+
+
+def test_containers_merge_as_the_slower_axis(tmp_path):
+    path = write(tmp_path, "v7.MAT", H=cells(H))
+    assert_reads(load_channels(path, "user-user-antenna"), np.vstack(H)[None])

@@ -27,7 +27,7 @@ from ucn_torch.channels.files import load_channels, open_channels
 
 
 @pytest.mark.parametrize("form", NAMED)
-def test_nothing_is_guessed(tmp_path, form):
+def test_the_variable_and_its_axes_are_not_guessed(tmp_path, form):
     path = write(tmp_path, form, H=H, G=H[:2])
     assert_refused(path, "H (3 x 5 x 4", "G (2 x 5 x 4", 'key="', "channels.key=")
     assert_refused(path, "3 x 5 x 4", 'axes="', "channels.axes=", axes=None, key="H")
@@ -41,7 +41,7 @@ def test_nothing_is_guessed(tmp_path, form):
         ({"axes": "user-antenna"}, "with 3 axes"),
         ({"axes": "bs-user-antenna-drop"}, "names 4"),
         ({"axes": "bs-ue-antenna"}, "unknown name 'ue'"),
-        ({"axes": "bs-user-user"}, "user twice"),
+        ({"axes": "real_imag-user-real_imag"}, "real_imag twice"),
         ({"axes": "bs-drop-antenna"}, "must name a user axis"),
         ({"axes": "real_imag-user-antenna"}, "must be real"),
         ({"axes": "real_imag-user", "key": "S"}, "has length 3, not 2"),
@@ -58,6 +58,12 @@ def test_nothing_is_guessed(tmp_path, form):
         ({"weights_key": "w"}, "must be finite and >= 0, but holds -1.0 at user 4"),
         ({"weights_key": "S"}, "must be user (5)"),
         ({"serving_key": "S"}, "must be 0 or 1, but holds 2.0 at bs 0, user 0"),
+        ({"serving_key": "w"}, "number of a BS, from 0 to 2, but holds 3.0 at user 0"),
+        ({"serving_key": "w", "first_bs": 2}, "must be 0 or 1"),
+        ({"first_bs": 1}, "serving_key"),
+        ({"key": "H[3]"}, "outside 3 x 5 x 4"),
+        ({"key": "H(0)"}, "count from 1"),
+        ({"key": "H[0,0,0,0]"}, "outside"),
         ({"serving_key": "T"}, "must be bs-user (3 x 5)"),
     ],
 )

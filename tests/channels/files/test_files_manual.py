@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from files_support import B, H, K, M, assert_reads, gaussian
+from files_support import B, H, K, M, TracedPaths, assert_reads, gaussian
 from manual_support import blocks
 
 from ucn_torch.channels.files import load_channels, open_channels
@@ -54,5 +54,7 @@ def test_sionnas_page():
     sent = torch.einsum("ntsbkdm,ntskd->nbmts", names["precoder"], symbols)
     torch.testing.assert_close(names["x"], sent)
 
-    exec(trace, {"a": H.swapaxes(0, 1)[:, None, ..., None, None], "tau": np.zeros((K, B, 1))})
-    assert_reads(opened("docs/sionna.md", "traced.npy")[0].read(0, 4), np.stack([H] * 4))
+    paths = TracedPaths(gaussian(K, 1, B, M, 2), 1e-6 * abs(gaussian(K, B, 2)))
+    exec(trace, {"paths": paths})
+    found = opened("docs/sionna.md", "traced.npy")[0].read(0, 4)
+    assert_reads(found, paths.response(30e3 * np.arange(-2, 2)))

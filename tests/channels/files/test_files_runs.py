@@ -56,3 +56,19 @@ def test_users_with_several_antennas_get_streams_in_their_place(tmp_path):
         abs(np.linalg.det(total) / np.linalg.det(total - np.einsum("kkab->kab", parts)))
     )
     assert result["sum_rate"] == pytest.approx(rates.sum(), rel=1e-4)
+
+
+def test_the_reading_options_reach_a_run(tmp_path):
+    (path := tmp_path / "h.csv").write_text("n,re1,im1,re2,im2\n7,1.0,0,0,1\n9,0,1,-1.0,0\n")
+    options = *from_file(path, "user-antenna"), "channels.skip_columns=1"
+    result = run(tmp_path / "text", *options, "power_dbm=50", "noise_dbm=30")
+    assert result["sum_rate"] == pytest.approx(np.log2(1 + 2 * 100), rel=1e-4)  # One direction.
+
+    path = write(tmp_path, "v7.MAT", H=cells([1e-6 * H.real, np.eye(2)]), cell=np.ones(K))
+    imag = write(tmp_path, "plain.npy", H=1e-6 * H.imag)
+    options = *from_file(path, "bs-user-antenna"), "channels.key=H{1}", "method=mrt"
+    options += f"channels.imag_path={imag}", "channels.serving_key=cell", "channels.first_bs=0"
+    result = run(tmp_path / "cell", *options)
+    precoder = np.load(tmp_path / "cell" / "precoder.npy").reshape(B, K, M)
+    assert abs(precoder).any((1, 2)).tolist() == [False, True, False]
+    assert result["sum_rate"] == pytest.approx(true_rates(1e-6 * H, precoder).sum(), rel=1e-4)

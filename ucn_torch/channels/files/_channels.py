@@ -6,15 +6,16 @@ import warnings
 import numpy as np
 
 from ucn_torch._support.memory import require_memory
-from ucn_torch.channels.files._containers import Stack
+from ucn_torch.channels.files._containers import Stack, is_vector
 from ucn_torch.channels.files._keys import Contents, is_coeff
 from ucn_torch.channels.files._layout import (
     BREAK,
     Layout,
+    Reading,
     choose_reading,
+    lay_out,
     reshaped,
     spell,
-    stored_names,
 )
 from ucn_torch.channels.files._links import path_layout, vector_reading
 from ucn_torch.channels.files._options import Options
@@ -22,7 +23,7 @@ from ucn_torch.channels.files._variables import complex_type, format_shape, opti
 
 # Small drops are read many at a time, since every read opens the file.
 _READ_AHEAD_BYTES = 2**20
-_EXAMPLE_AXES = {1: "user", 2: "user-antenna", 3: "user-bs-antenna", 4: "drop-user-bs-antenna"}
+_EXAMPLE_AXES = {1: "user", 2: "user-antenna", 3: "user-bs-antenna"}
 
 
 class StoredChannels:
@@ -34,18 +35,25 @@ class StoredChannels:
         summary: How the variable is read, in words.
     """
 
-    def __init__(self, contents: Contents, name: str, options: Options) -> None:
+    def __init__(
+        self, contents: Contents, name: str, options: Options, imag: Stack | None = None
+    ) -> None:
         stack = contents.stack(name)
         self.what, self._band = stack.what, options.band
         if stack.dtype.kind == "b":
             raise ValueError(f"{self.what} is logical, so it cannot hold channels; see serving_key")
-        self.axes = tuple(a for a in options.axes or () if a not in (BREAK, "real_imag", "path"))
+        stored_axes = options.axes or ()
+        axes = [axis for axis in stored_axes if axis not in (BREAK, "real_imag", "path")]
+        self.axes = tuple(a for n, a in enumerate(axes) if a == "1" or a not in axes[:n])
         self.has_band = self._band in self.axes
         self.summary = f"{printable(name)} ({stack}) as "
         if _has_paths(contents, name, options):
             self._parts = [self._from_paths(contents, name, options)]
         else:
-            self._parts = self._from_arrays(contents, name, options)
+            self._parts = self._from_arrays(contents, name, options, imag)
+        self.is_padded = self._parts[0].is_padded
+        self.is_real = imag is None and stack.dtype.kind != "c" and "real_imag" not in stored_axes
+        self.summary += ", smaller antenna arrays padded with zeros" * self.is_padded
         self._is_plain = not stack.containers and self._parts[0].stack.first is stack.first
         self.dtype = complex_type(*(part.stack.dtype for part in self._parts))
 
@@ -88,23 +96,24 @@ class StoredChannels:
         self.summary += f"{'-'.join(self.axes)}, {note}"
         return path_layout(gains, delays, options)
 
-    def _from_arrays(self, contents: Contents, name: str, options: Options) -> list[Layout]:
+    def _from_arrays(
+        self, contents: Contents, name: str, options: Options, imag: Stack | None
+    ) -> list[Layout]:
         stacks = [stack := contents.stack(name)]
-        rank = sum(n > 1 for n in stack.shape) if stack.containers else len(stack.shape)
-        axes = _require_axes(
-            stack, options, _EXAMPLE_AXES.get(rank, "drop-subcarrier-user-bs-antenna")
-        )
+        rank = sum(1 if is_vector(level) else len(level.shape) for level in stack.levels)
+        example = _EXAMPLE_AXES.get(rank, "drop-" * (rank - 3) + _EXAMPLE_AXES[3])
+        axes = _require_axes(stack, options, example)
         notes = []
-        if options.imag_key is not None:
-            imag_name = contents.resolve("imag_key", options.imag_key)
-            stacks.append(imag := contents.stack(imag_name))
-            if imag_name == name or "real_imag" in axes:
+        if imag is not None:
+            stacks.append(imag)
+            if imag is stack or "real_imag" in axes:
                 raise ValueError(
-                    f"imag_key must name a second array, beside the real part {self.what}"
+                    f"the imaginary part must be a second array, beside the real part {self.what}"
                 )
-            if imag.shape != stack.shape:
-                raise ValueError(f"{self.what} is {stack}, but {imag_name} is {imag}")
-            notes.append(f"imaginary part {printable(imag_name)}")
+            other = printable(imag.name) if options.imag_path is None else imag.what
+            if imag.padded()[0].shape != stack.padded()[0].shape:
+                raise ValueError(f"{self.what} is {stack}, but {other} is {imag}")
+            notes.append(f"imaginary part {other}")
         if len(stacks) == 2 or "real_imag" in axes:
             if any(part.dtype.kind not in "iuf" for part in stacks):
                 found = " and ".join(map(str, stacks))
@@ -124,12 +133,15 @@ class StoredChannels:
             stacks = [reshaped(part, axes, options.reshape) for part in stacks]
             fastest = "first" if stack.first.matlab else "last"
             notes.append(f"reshaped to {format_shape(stacks[0].shape)}, {fastest} axis fastest")
-        levels = stacks[0].levels
-        reading = vector_reading(stacks[0], axes) or choose_reading(stacks[0], levels, axes)
-        if "antenna" in reading[-1] and "antenna" not in self.axes:
+
+        def choose(part: Stack) -> Reading:
+            return vector_reading(part, axes) or choose_reading(part, part.levels, axes)
+
+        layout = lay_out(stacks[0], choose)
+        if "antenna" in layout.reading[-1] and "antenna" not in self.axes:
             self.axes += ("antenna",)
-        self.summary += ", ".join([spell(reading), *notes])
-        return [Layout(part, stored_names(levels, reading) or ()) for part in stacks]
+        self.summary += ", ".join([spell(layout.reading), *notes])
+        return [layout, *(lay_out(part, lambda _: layout.reading) for part in stacks[1:])]
 
     def _split_antenna_axis(self, stations: int | None) -> None:
         if stations is None or stations == self.sizes["bs"]:

@@ -1,5 +1,6 @@
 """What a file holds beside its channels: weights, a mask, path loss, the estimates' error."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,7 +10,8 @@ import numpy as np
 from ucn_torch.channels.files._channels import StoredChannels
 from ucn_torch.channels.files._keys import Contents
 from ucn_torch.channels.files._layout import BREAK, Layout, parse_axes
-from ucn_torch.channels.files._variables import format_shape
+from ucn_torch.channels.files._options import Options
+from ucn_torch.channels.files._variables import format_shape, option
 
 # A covariance's second antenna axis.
 _COLUMN = "column"
@@ -47,16 +49,19 @@ class Companion:
     """A variable whose axes are in the channels' order, unless its key names them.
 
     It may lack the drop axis, and the subcarriers or draws, and then holds for all of them. A
-    single number holds for every link too, where the kind allows that.
+    single number holds for every link too, where the kind allows that. A serving mask may lack
+    the BS axis, and then holds the number of each user's BS.
     """
 
     def __init__(
-        self, contents: Contents, argument: str, key: str, channels: StoredChannels
+        self, contents: Contents, argument: str, channels: StoredChannels, options: Options
     ) -> None:
         self._kind = kind = KINDS[argument]
-        name, own_axes = contents.split_axes(key)
+        name, own_axes = contents.split_axes(options.other_keys[argument])
         stack = contents.stack(contents.resolve(argument, name))
         self.what = stack.what
+        if channels.is_padded and _COLUMN in kind.axes:
+            stack = stack.padded()[0]
         if stack.dtype.kind == "c" and _COLUMN not in kind.axes:
             raise ValueError(f"{self.what} must be a real array, but it is {stack}")
         self._band = band = list(channels.sizes)[1]
@@ -67,28 +72,60 @@ class Companion:
             for more in optional
             if all(sizes[axis] > 1 for axis in more)
         ]
-        self._shape = tuple(sizes[axis] for axis in kind.axes)
+        may_number = argument == "serving_key" and stack.dtype.kind != "b"
+        must_number = may_number and options.first_bs is not None
         if kind.may_be_one_number and math.prod(stack.shape) == 1:
             orders = [[]]
         elif own_axes is not None:
-            orders = [_own_order(argument, own_axes, sizes, optional[-1])]
+            orders = [_own_order(argument, own_axes, sizes, optional[-1], may_number)]
+        vectors = [[axis for axis in order if axis != "bs"] for order in orders if may_number]
+        orders = vectors if must_number else orders
 
-        # Axes of length 1 say nothing about the order: a vector may be a row or a column.
-        lengths = [length for length in stack.shape if length != 1]
-        fitting = [o for o in orders if [sizes[axis] for axis in o if sizes[axis] > 1] == lengths]
+        def fits(order: Sequence[str]) -> bool:
+            # Axes of length 1 say nothing about the order: a vector may be a row or a column.
+            return [sizes[a] for a in order if sizes[a] > 1] == [n for n in stack.shape if n != 1]
+
+        fitting = list(filter(fits, orders)) or list(filter(fits, vectors))
         if len(fitting) != 1:
-            choices = " or ".join(
+            choices = dict.fromkeys(
                 f"{_spell(order)} ({format_shape([sizes[axis] for axis in order])})"
-                for order in fitting or orders
+                for order in fitting or orders + vectors
             )
             fault = "which may be" if fitting else "but it must be"
-            raise ValueError(
-                f"{self.what} is {stack}, {fault} {choices}; name its axes after a colon, as in "
-                f"{argument}={name}:{_spell((fitting or orders)[0][:: 1 if fitting else -1])}"
+            turned = itertools.chain(fitting, *map(itertools.permutations, orders + vectors))
+            advice = next(
+                (
+                    f"; name its axes after a colon, as in {argument}={name}:{_spell(order)}"
+                    for order in filter(fits, turned)
+                ),
+                "",
             )
+            raise ValueError(f"{self.what} is {stack}, {fault} {' or '.join(choices)}{advice}")
         long_axes = [axis for axis in fitting[0] if sizes[axis] > 1]
         names = tuple("1" if length == 1 else long_axes.pop(0) for length in stack.shape)
         self._layout = Layout(stack, names)
+        self._stations: np.ndarray | None = None
+        self._advice = ""
+        if must_number or (may_number and "bs" not in names and sizes["bs"] > 1):
+            self._stations = numbers = self._number_stations(sizes["bs"], options.first_bs)
+            rule = f"the number of a BS, from {numbers[0]} to {numbers[-1]}"
+            self._kind = Kind(kind.label, ("user",), rule, lambda v: np.isin(v, numbers), False)
+        elif any(map(fits, vectors)):
+            self._advice = f"; if it numbers each user's BS from 1, add {option('first_bs', 1)}"
+        self._shape = tuple(sizes[axis] for axis in self._kind.axes)
+
+    def _number_stations(self, count: int, first: int | None) -> np.ndarray:
+        """Return the BSs' numbers. Only a 0 or a `count` shows where the file's numbers start."""
+        if first is None:
+            values = self._layout.read(("drop", "user"))
+            if np.isin(values, range(1, count)).all():
+                raise ValueError(
+                    f"{self.what} holds neither 0 nor {count}, so it may count the {count} BSs "
+                    f"from 0 or from 1; add {option('first_bs', 1)} for MATLAB's count, or "
+                    "first_bs=0 for Python's"
+                )
+            first = int(0 not in values)
+        return np.arange(first, first + count)
 
     def read(self, drop: int, start: int = 0, stop: int = 1) -> np.ndarray:
         """Return the checked values, with a first axis of `stop - start` or 1."""
@@ -101,9 +138,10 @@ class Companion:
             position = dict(zip(wanted, (drop, start + index[0], *index[1:]), strict=True))
             is_number = set(self._layout.names) <= {"1"}
             where = "" if is_number else f" at {self._layout.locate(position)}"
-            raise ValueError(
-                f"{self.what} must be {self._kind.rule}, but holds {values[index]}{where}"
-            )
+            fault = f"must be {self._kind.rule}, but holds {values[index]}{where}"
+            raise ValueError(f"{self.what} {fault}{self._advice}")
+        if self._stations is not None:
+            return values[:, None] == self._stations[:, None]
         return np.broadcast_to(values, (len(values), *self._shape))
 
 
@@ -117,14 +155,14 @@ def _channel_order(channels: StoredChannels) -> list[str]:
 
 
 def _own_order(
-    argument: str, axes: str, sizes: dict[str, int], optional: tuple[str, ...]
+    argument: str, axes: str, sizes: dict[str, int], optional: tuple[str, ...], may_lack_bs: bool
 ) -> list[str]:
     order: list[str] = []
     for axis in parse_axes(axes):
         if axis not in (BREAK, "1"):
             order.append(_COLUMN if axis == "antenna" and axis in order else axis)
     required = KINDS[argument].axes
-    is_complete = all(axis in order or sizes[axis] == 1 for axis in required)
+    is_complete = all(axis in order + ["bs"] * may_lack_bs or sizes[axis] == 1 for axis in required)
     if not is_complete or len(set(order) & {*required, *optional}) != len(order):
         raise ValueError(
             f"the axes in {argument} must be {_spell(required)} in any order, and may include "

@@ -1,5 +1,6 @@
 """The one rule for containers: cells, structs, lists and numbered variables are outer axes."""
 
+import itertools
 import math
 import re
 from collections import defaultdict
@@ -25,6 +26,7 @@ from ucn_torch.channels.files._variables import (
 )
 
 _PROBED_ON_DISK = 3
+_MOST_MEASURED = 1024
 
 
 def flatten(node: Node, name: str = "") -> Iterator[tuple[str, Variable]]:
@@ -39,7 +41,7 @@ def flatten(node: Node, name: str = "") -> Iterator[tuple[str, Variable]]:
             if isinstance(member, Unusable):
                 yield path, Unusable(f"cells that are {member}")
             else:
-                cells = map_cells(partial(_field, path=field), node)
+                cells = _field(node, field)
                 assert isinstance(cells, Cells)
                 yield path, replace(cells, buried=not isinstance(first, Array))
     else:
@@ -47,15 +49,48 @@ def flatten(node: Node, name: str = "") -> Iterator[tuple[str, Variable]]:
 
 
 def _field(node: Node, path: str) -> Node:
-    if isinstance(node, Cells):
-        return map_cells(partial(_field, path=path), node)
     if not path or isinstance(node, Unusable):
         return node
+    if isinstance(node, Cells):
+        cells = _map_level(partial(_field, path=path), node)
+        return replace(cells, field=f"{node.field}/{path}".removeprefix("/"))
     if isinstance(node, dict):
         head, _, rest = (path, "", "") if path in node else path.partition("/")
         if head in node:
             return _field(node[head], rest)
     return Unusable("missing")
+
+
+def _map_level(function: Callable[[Node], Node], cells: Cells) -> Cells:
+    return replace(cells, read=lambda index: each_cell(function, cells.read(index)))
+
+
+def select(node: Node, index: tuple[int | None, ...], field: str) -> Node:
+    """Index the array or container that stands before `field` in a name. `None` keeps an axis."""
+    if isinstance(node, dict | Unusable):
+        return node
+    inside = node.field if isinstance(node, Cells) else ""
+    if isinstance(node, Cells) and len(inside) > len(field):
+        return _map_level(partial(select, index=index, field=field), node)
+    if inside != field:
+        return Unusable("beyond the end of a single struct") if any(index) else node
+    if is_vector(node) and len(index) == 1:
+        index = (0, *index) if node.shape[0] == 1 else (*index, 0)
+    index += (None,) * (len(node.shape) - len(index))
+    shape = node.shape
+    if len(index) > len(shape) or any(not 0 <= (n or 0) < shape[a] for a, n in enumerate(index)):
+        return Unusable(f"outside {_describe(node)}; {{ }} and ( ) count from 1, and [ ] from 0")
+
+    def read(parts: Index) -> np.ndarray:
+        kept = iter(parts)
+        values = node.read(tuple(next(kept) if n is None else slice(n, n + 1) for n in index))
+        return values.squeeze(tuple(axis for axis, n in enumerate(index) if n is not None))
+
+    if isinstance(node, Cells) and None not in index:
+        return read(()).item()
+    kept_shape = tuple(length for length, n in zip(shape, index, strict=True) if n is None)
+    chosen = replace(node, shape=kept_shape, read=read)
+    return replace(chosen, label=None) if isinstance(chosen, Cells) else chosen
 
 
 def map_cells(function: Callable[..., Node], node: Node, *others: Node) -> Node:
@@ -100,13 +135,16 @@ def numbered(variables: Variables, pattern: str) -> Variables:
             other = family.get(numbers, matches[0].string)
             raise ValueError(
                 f"{pattern} matches both {printable(other)} and {printable(match.string)}; "
-                "write out all of the name but its number"
+                "write out all of the name but its number, or rename one of them"
             )
         family[numbers] = match.string
-    return {name: _grid(variables, family) for name, family in families.items()}
+    return {
+        name: _grid(variables, family, field=name.rpartition("*")[2].partition("/")[2])
+        for name, family in families.items()
+    }
 
 
-def _grid(variables: Variables, family: dict[tuple[int, ...], str]) -> Variable:
+def _grid(variables: Variables, family: dict[tuple[int, ...], str], field: str) -> Variable:
     members = [variables[name] for name in family.values()]
     if all(isinstance(member, Unusable) for member in members):
         return members[0]
@@ -116,7 +154,7 @@ def _grid(variables: Variables, family: dict[tuple[int, ...], str]) -> Variable:
         return Unusable(f"{len(family)} variables, which do not fill {format_shape(shape)} places")
     names = np.array([family[numbers] for numbers in sorted(family)], object).reshape(shape)
     cells = each_cell(variables.__getitem__, names)
-    return Cells(shape, cells.__getitem__, label=names.__getitem__)
+    return Cells(shape, cells.__getitem__, field=field, label=names.__getitem__)
 
 
 class Stack:
@@ -127,8 +165,8 @@ class Stack:
         first: The first array in them. All must have its shape.
     """
 
-    def __init__(self, variable: Array | Cells, what: str) -> None:
-        self.variable, self.what = variable, what
+    def __init__(self, variable: Array | Cells, what: str, name: str = "") -> None:
+        self.variable, self.what, self.name = variable, what, name
         self.containers: list[Cells] = []
         node: Node = variable
         while isinstance(node, Cells):
@@ -194,10 +232,88 @@ class Stack:
         where = " ".join(map(_label, self.containers, place))
         fault = f"{self.what} is {_describe(node)} at {where}"
         if not isinstance(node, Unusable):
-            fault += f", but {_describe(model)} at the first; pad smaller arrays with zeros"
+            fault += (
+                f", but {_describe(model)} at the first; only BSs, and users, may differ in their "
+                f"numbers of antennas{self.advice_to_choose(place[0])}"
+            )
             if model.matlab and isinstance(node, Array) and node.shape[:2] == model.shape[:2]:
-                fault += f", or if the third axis holds paths, add {option('delay_key', 'NAME')}"
+                fault += f"; if the third axis holds paths, add {option('delay_key', 'NAME')}"
         raise FileError(fault)
+
+    def advice_to_choose(self, position: tuple[int, ...]) -> str:
+        """Say how to read only the first of the outermost cells that lead to `position`."""
+        cells = self.containers[0]
+        if cells.label is not None or not any(position):
+            return ""
+        index = "1" if is_vector(cells) else ",".join("1" if n else ":" for n in position)
+        head = self.name.removesuffix(cells.field).removesuffix("/")
+        key = printable(f"{head}{{{index}}}{self.name.removeprefix(head)}")
+        return f"; choose one cell with {option('key', key)}, and name only the axes within it"
+
+    def padded(self) -> tuple["Stack", set[tuple[int, int]]]:
+        """Pad the arrays with zeros to the largest's shape.
+
+        Also return the pairs (axis of the containers, axis whose length varies along it). Only
+        the cells in line with the first are measured, since a file may hold millions.
+        """
+        rank = len(self.shape) - len(self.first.shape)
+        lines = [
+            [self.first, *_arrays_at(self.variable, tuple(map(slice, ends)))]
+            for ends in 1 + (_MOST_MEASURED - 1) * np.eye(rank, dtype=int)
+        ]
+        arrays = [self.first, *itertools.chain(*lines)]
+        model = max(arrays, key=lambda array: (len(array.shape), math.prod(array.shape)))
+        shapes = {array.shape: _aligned(array, model).shape for array in arrays}
+        if any(len(shape) != len(model.shape) for shape in shapes.values()):
+            return self, set()
+        varying = {
+            (outer, rank + inner)
+            for outer, line in enumerate(lines)
+            for inner in range(len(model.shape))
+            if len({shapes[array.shape][inner] for array in line}) > 1
+        }
+        if not varying:
+            return self, varying
+        model = replace(model, shape=tuple(map(max, zip(*shapes.values(), strict=True))))
+        cells = map_cells(partial(_padded, model), self.variable)
+        assert isinstance(cells, Cells)
+        return Stack(cells, self.what, self.name), varying
+
+
+def _arrays_at(node: Node, index: Index) -> Iterator[Array]:
+    if isinstance(node, Array):
+        yield node
+    elif isinstance(node, Cells) and len(index) >= (rank := len(node.shape)):
+        for cell in node.read(index[:rank]).flat:
+            yield from _arrays_at(cell, index[rank:])
+
+
+def _aligned(array: Array, model: Array) -> Array:
+    """Turn a row among columns, and restore the last axes of length 1 that MATLAB drops."""
+    if is_vector(array) and is_vector(model) and (array.shape[0] == 1) != (model.shape[0] == 1):
+        return replace(array, shape=array.shape[::-1], read=partial(_transposed, array))
+    rank = len(array.shape)
+    missing = len(model.shape) - rank if array.matlab else 0
+    return replace(
+        array,
+        shape=array.shape + (1,) * missing,
+        read=lambda index: array.read(index[:rank])[(..., *[None] * missing)],
+    )
+
+
+def _padded(model: Array, node: Node) -> Node:
+    if not isinstance(node, Array):
+        return node
+    array = _aligned(node, model)
+    if len(array.shape) != len(model.shape) or np.greater(array.shape, model.shape).any():
+        return node
+
+    def read(index: Index) -> np.ndarray:
+        values = array.read(index)
+        lengths = zip(model.shape, index, values.shape, strict=True)
+        return np.pad(values, [(0, len(range(n)[part]) - found) for n, part, found in lengths])
+
+    return replace(array, shape=model.shape, read=read)
 
 
 def is_vector(level: Array | Cells) -> bool:

@@ -12,8 +12,9 @@ from ucn_torch.channels.files._companions import KINDS, Companion
 from ucn_torch.channels.files._containers import flatten
 from ucn_torch.channels.files._keys import Contents
 from ucn_torch.channels.files._options import Options
-from ucn_torch.channels.files._variables import Cells, each_cell, format_shape
+from ucn_torch.channels.files._variables import Cells, each_cell, format_shape, option
 from ucn_torch.channels.files.formats import list_variables
+from ucn_torch.channels.files.formats._text import imaginary_names
 
 
 class Sizes(NamedTuple):
@@ -28,18 +29,38 @@ class Sizes(NamedTuple):
 class ChannelFile:
     """A file, or with `each_file` all the files, which are then the outermost container."""
 
-    def __init__(self, paths: tuple[Path, ...], options: Options) -> None:
+    def __init__(
+        self, paths: tuple[Path, ...], imag_paths: tuple[Path, ...], options: Options
+    ) -> None:
         self.paths = paths
         self._conjugate = options.conjugate
         contents = _contents(paths, options)
-        self.channels = StoredChannels(contents, contents.channel_name(options), options)
+        here = replace(options, imag_key=None) if imag_paths else options
+        name, imag = contents.channel_name(here), None
+        if imag_paths or options.imag_key is not None:
+            other = _contents(imag_paths, options) if imag_paths else contents
+            imag = other.stack(other.resolve("imag_key", options.imag_key or other.only() or name))
+        self.channels = StoredChannels(contents, name, options, imag)
+        if self.channels.is_real:
+            _warn_of_imaginary_file(paths[0])
         self.sizes = Sizes(*self.channels.sizes.values())
         self._estimates = None
         if options.estimate_key is not None:
-            self._estimates = self._open_estimates(contents, options.estimate_key, options)
+            name = contents.resolve("estimate_key", options.estimate_key)
+            if imag is not None and contents.stack(name).dtype.kind != "c":
+                raise ValueError(
+                    f"{contents.what(name)} must be complex, since only the true channels may "
+                    "have their imaginary part apart"
+                )
+            self._estimates = StoredChannels(contents, name, options)
+            if self._estimates.sizes != self.channels.sizes:
+                raise ValueError(
+                    f"{contents.what(name)} is {format_shape(contents.stack(name).shape)}, but "
+                    f"estimates must be laid out as the channels: {self.channels.summary}"
+                )
         self._beside = {
-            argument: Companion(contents, argument, key, self.channels)
-            for argument, key in options.other_keys.items()
+            argument: Companion(contents, argument, self.channels, options)
+            for argument in options.other_keys
             if argument in KINDS
         }
         if (loss := self._beside.get("path_loss_key")) and (loss.read(0) < 0).all():
@@ -48,20 +69,6 @@ class ChannelFile:
                 "if it is a gain in dB, save it with the other sign",
                 stacklevel=2,
             )
-
-    def _open_estimates(self, contents: Contents, key: str, options: Options) -> StoredChannels:
-        name = contents.resolve("estimate_key", key)
-        if options.imag_key is not None and contents.stack(name).dtype.kind != "c":
-            raise ValueError(
-                f"{contents.what(name)} must be complex, since imag_key is the true channels' alone"
-            )
-        estimates = StoredChannels(contents, name, replace(options, imag_key=None))
-        if estimates.sizes != self.channels.sizes:
-            raise ValueError(
-                f"{estimates.what} is {format_shape(contents.stack(name).shape)}, but estimates "
-                f"must be laid out as the channels: {self.channels.summary}"
-            )
-        return estimates
 
     def read(self, drop: int, start: int, stop: int) -> np.ndarray:
         """Return the true channels `[stop - start, B, K, N, M]`."""
@@ -104,10 +111,20 @@ class ChannelFile:
 
 def _contents(paths: tuple[Path, ...], options: Options) -> Contents:
     if options.each_file is None:
-        return Contents(str(paths[0]), list_variables(paths[0]))
-    files = each_cell(list_variables, np.array(paths, object))
+        return Contents(str(paths[0]), list_variables(paths[0], options))
+    files = each_cell(lambda path: list_variables(path, options), np.array(paths, object))
     cells = Cells(files.shape, files.__getitem__, label=lambda index: paths[index[0]].name)
     return Contents(describe_paths(paths), dict(flatten(cells)))
+
+
+def _warn_of_imaginary_file(path: Path) -> None:
+    others = (path.with_stem(stem) for stem in imaginary_names(path.stem))
+    if other := next(filter(Path.is_file, others), None):
+        warnings.warn(
+            f"{path} is real, and {other.name} lies beside it; if that is the imaginary part, add "
+            f"{option('imag_path', str(other))}, or a glob for several files",
+            stacklevel=2,
+        )
 
 
 def describe_paths(paths: tuple[Path, ...]) -> str:

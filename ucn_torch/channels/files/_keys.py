@@ -4,7 +4,7 @@ import math
 import re
 from functools import partial
 
-from ucn_torch.channels.files._containers import Stack, numbered
+from ucn_torch.channels.files._containers import Stack, numbered, select
 from ucn_torch.channels.files._options import Options
 from ucn_torch.channels.files._variables import (
     Cells,
@@ -16,6 +16,8 @@ from ucn_torch.channels.files._variables import (
 )
 
 _MOST_LISTED = 12
+# The last index in a key, as MATLAB or Python writes it.
+_INDEXED = re.compile(r"(.*)([{(\[]) *((?:\d+|:)(?: *, *(?:\d+|:))*) *[})\]](/.*|)")
 _list_pattern = partial(re.compile(r"(?<![^/])\d+(?![^/])").sub, "*")
 
 
@@ -25,7 +27,7 @@ class Contents:
     def __init__(self, source: str, variables: Variables) -> None:
         self.source = source
         self._stored = variables
-        self._variables = dict(variables)  # With the numbered ones that have been gathered.
+        self._variables = dict(variables)  # With those that keys have gathered or indexed.
         self._stacks: dict[str, Stack] = {}
 
     def what(self, name: str) -> str:
@@ -36,8 +38,11 @@ class Contents:
             variable = self._variables[name]
             if isinstance(variable, Unusable):
                 raise FileError(f"{self.what(name)} is {variable}")
-            self._stacks[name] = Stack(variable, self.what(name))
+            self._stacks[name] = Stack(variable, self.what(name), name)
         return self._stacks[name]
+
+    def only(self) -> str | None:
+        return next(iter(self._stored)) if len(self._stored) == 1 else None
 
     def listing(self, names: list[str] | None = None) -> str:
         names = list(self._stored) if names is None else names
@@ -64,8 +69,9 @@ class Contents:
 
     def split_axes(self, key: str) -> tuple[str, str | None]:
         """Part `beta:user-bs` into the variable and its axes."""
-        name, colon, axes = key.rpartition(":")
-        return (name, axes) if colon and self._path(key) not in self._variables else (key, None)
+        match = re.fullmatch(r"(.*):([^})\]]*)", key)
+        is_name = self._path(key) in self._variables
+        return (match[1], match[2]) if match and not is_name else (key, None)
 
     def delays_of(self, name: str) -> str | None:
         """Return the `delay` that QuaDRiGa keeps beside a `coeff`, if there is one."""
@@ -121,9 +127,28 @@ class Contents:
         if key in self._variables:
             return key
         path = key.strip("/") if "/" in key else key.replace(".", "/")
+        if match := _INDEXED.fullmatch(path):
+            return self._index(path[: match.start(4)], *match.groups()[:3]) + match[4]
         if "*" in path:
             self._gather(path)
         return path
+
+    def _index(self, name: str, head: str, bracket: str, numbers: str) -> str:
+        """Add what `name`, such as `H{2}`, selects from the variable or the struct `head`."""
+        first = 0 if bracket == "[" else 1
+        index = tuple(None if ":" in n else int(n) - first for n in numbers.split(","))
+        head = self._path(head)
+        item = "/".join([head, *map(str, index)]).removeprefix("/")
+        if any(f"{stored}/".startswith(f"{item}/") for stored in self._stored):  # Of a list.
+            return item
+        for member, variable in list(self._variables.items()):
+            if f"{member}/".startswith(f"{head}/"):
+                field = member.removeprefix(head)
+                found = select(variable, index, field.removeprefix("/"))
+                self._variables[name + field] = (
+                    Unusable("a struct among arrays") if isinstance(found, dict) else found
+                )
+        return name
 
     def _gather(self, pattern: str) -> bool:
         if pattern not in self._variables:

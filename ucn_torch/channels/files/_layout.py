@@ -3,7 +3,8 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ _NAMES = (
     *("real_imag", "path", "1"),
 )
 _FIXED_LENGTHS = {"1": 1, "real_imag": 2}
+_MAY_VARY = {("bs", "antenna"), ("user", "rx_antenna")}
 
 # For each level of a variable, the names that it takes.
 Reading = tuple[tuple[str, ...], ...]
@@ -54,6 +56,8 @@ class Layout:
 
     stack: Stack
     names: tuple[str, ...]
+    reading: Reading = ()
+    is_padded: bool = False
 
     def length(self, name: str) -> int:
         return self.stack.shape[self.names.index(name)] if name in self.names else 1
@@ -73,14 +77,64 @@ class Layout:
         return f"{named} (counting from 0; MATLAB index {','.join(index)})"
 
 
+def lay_out(stack: Stack, choose: Callable[[Stack], Reading]) -> Layout:
+    """Name the axes. BSs and users with fewer antennas are padded, and equal names are merged."""
+    padded, varying = stack.padded()
+    if varying:
+        with suppress(ValueError):
+            names = stored_names(padded.levels, reading := choose(padded)) or ()
+            if all((names[outer], names[inner]) in _MAY_VARY for outer, inner in varying):
+                return Layout(*_merged(padded, names), reading, is_padded=True)
+    reading = choose(stack)  # Reading a cell that differs is then an error.
+    return Layout(*_merged(stack, stored_names(stack.levels, reading) or ()), reading)
+
+
+def _merged(stack: Stack, names: tuple[str, ...]) -> tuple[Stack, tuple[str, ...]]:
+    """Merge axes of one name, as the `reshape` of the file's own language would."""
+    slowest_first: list[int] = []
+    for level in stack.levels:
+        axes = range(len(slowest_first), len(slowest_first) + len(level.shape))
+        slowest_first += axes[::-1] if level.matlab else axes
+    runs = {name: [axis for axis in slowest_first if names[axis] == name] for name in names}
+    if all(len(run) == 1 for name, run in runs.items() if name != "1"):
+        return stack, names
+    order = [axis for run in runs.values() for axis in run]
+    lengths = [[stack.shape[axis] for axis in run] for run in runs.values()]
+
+    def read(index: Index, boxes: tuple[list[range], ...] = ()) -> np.ndarray:
+        if (axis := len(boxes)) < len(runs):
+            span = range(math.prod(lengths[axis]))[index[axis]]
+            parts = [read(index, (*boxes, box)) for box in _boxes(lengths[axis], span)]
+            return np.concatenate(parts, axis) if parts[1:] else parts[0]
+        spans = sorted(zip(order, itertools.chain(*boxes), strict=True))
+        values = stack.read(tuple(slice(span.start, span.stop) for _, span in spans))
+        return values.transpose(order).reshape([math.prod(map(len, box)) for box in boxes])
+
+    return Stack(Array(tuple(map(math.prod, lengths)), stack.dtype, read), stack.what), tuple(runs)
+
+
+def _boxes(lengths: Sequence[int], span: range) -> Iterator[list[range]]:
+    """Cover a span of a merged axis, in order, with boxes in the axes that it is made of."""
+    inner, start = math.prod(lengths[1:]), span.start
+    while start < span.stop:
+        row, offset = divmod(start, inner)
+        if rows := 0 if offset else (span.stop - start) // inner:
+            yield [range(row, row + rows), *map(range, lengths[1:])]
+        else:
+            for box in _boxes(lengths[1:], range(offset, min(inner, span.stop - row * inner))):
+                yield [range(row, row + 1), *box]
+        start = (row + max(rows, 1)) * inner
+
+
 def stored_names(levels: Sequence[Array | Cells], reading: Reading) -> tuple[str, ...] | None:
     """Return one name for each stored axis, or `None` if a level cannot take its names."""
     stored: tuple[str, ...] = ()
     for level, names in zip(levels, reading, strict=True):
         rank = len(level.shape)
-        if level.matlab and len(names) == 1 and rank == 2 and level.shape[0] == 1:
+        is_loose = level.matlab or (isinstance(level, Array) and level.table and len(names) == 1)
+        if is_loose and len(names) == 1 and rank == 2 and level.shape[0] == 1:
             names = ("1", *names)
-        may_differ = level.matlab or not names
+        may_differ = is_loose or not names
         if len(names) != rank and not (may_differ and math.prod(level.shape[len(names) :]) == 1):
             return None
         stored += (*names, *("1",) * rank)[:rank]
@@ -105,10 +159,17 @@ def choose_reading(stack: Stack, levels: Sequence[Array | Cells], axes: tuple[st
     if not readings:
         rank = sum(len(level.shape) for level in levels)
         count = f"with {rank} axes, but {'-'.join(names)} names {len(names)}"
+        advice = (
+            f"unpack flat rows with {option('reshape', '...')}, or make the files of a folder an "
+            "axis with each_file"
+        )
+        if len(names) < rank:
+            advice = "a name given twice merges those axes, and 1 names an axis of length 1"
+            if stack.containers:
+                advice += stack.advice_to_choose(tuple(n - 1 for n in stack.containers[0].shape))
         raise ValueError(
             f"{stack.what} is {stack}, {count}; give one name to each axis, outermost first, in "
-            f"{option('axes', '...')}, or unpack flat rows with {option('reshape', '...')}; "
-            "each_file makes the files of a folder an axis"
+            f"{option('axes', '...')}; {advice}"
         )
     meanings = {meaning(levels, r): r for r in readings if _fault(levels, r) is None}
     if not meanings:
@@ -150,7 +211,8 @@ def _fault(levels: Sequence[Array | Cells], reading: Reading) -> str | None:
         if length == 0:
             return f"its {name} axis is empty"
         if length != _FIXED_LENGTHS.get(name, length):
-            return f"the axis named {name} has length {length}, not {_FIXED_LENGTHS[name]}"
+            advice = "; name it drop, even if another axis has that name" * (name == "1")
+            return f"the axis named {name} has length {length}, not {_FIXED_LENGTHS[name]}{advice}"
     return None
 
 

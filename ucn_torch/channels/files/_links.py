@@ -13,6 +13,7 @@ from ucn_torch.channels.files._layout import (
     Layout,
     Reading,
     choose_reading,
+    lay_out,
     meaning,
     plain_reading,
     spell,
@@ -57,7 +58,7 @@ def vector_reading(stack: Stack, axes: tuple[str, ...]) -> Reading | None:
 def path_layout(gains: Stack, delays: Stack | None, options: Options) -> Layout:
     """Return the links' frequency response. Subcarrier `N // 2` is the carrier."""
     axes, what = options.axes or (), gains.what
-    if options.imag_key is not None or "real_imag" in axes or options.reshape is not None:
+    if options.imag_key or options.imag_path or "real_imag" in axes or options.reshape:
         raise ValueError(f"{what} is stored link by link, so its cells must be complex and whole")
     if "subcarrier" in axes and options.subcarriers is None:
         raise ValueError(
@@ -71,11 +72,11 @@ def path_layout(gains: Stack, delays: Stack | None, options: Options) -> Layout:
     links = map_cells(response, *parts)
     if not isinstance(links, Cells):
         raise ValueError(f"{what} is {gains}, but its delays are {delays}")
-    stack = Stack(links, what)
+    stack = Stack(links, what, gains.name)
     outer = [name for name in axes if name not in (*_LINK_AXES, "path")]
     outer = outer[:-1] if outer[-1] == BREAK else outer
     reading = choose_reading(gains, stack.containers, tuple(outer))
-    layout = Layout(stack, (*(stored_names(stack.containers, reading) or ()), *_LINK_AXES))
+    layout = lay_out(stack, lambda _: (*reading, _LINK_AXES))
     links_per_drop = math.prod(stack.shape[:-3]) // layout.length("drop")
     require_memory(
         links_per_drop * array_bytes(gains.first.shape, gains.dtype), f"a drop of {what}"

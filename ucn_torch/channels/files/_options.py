@@ -1,5 +1,6 @@
 """The reading options, checked before any file is opened."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,6 +32,9 @@ class Options:
     estimate_key: str | None = None
     error_covariance_key: str | None = None
     error_variance_key: str | None = None
+    imag_path: str | os.PathLike[str] | None = None
+    skip_columns: int = 0
+    first_bs: int | None = None
 
     @classmethod
     def parse(cls, *, axes: Any, reshape: Any, each_file: Any, **others: Any) -> "Options":
@@ -49,6 +53,11 @@ class Options:
                 raise TypeError(f"{name} must be the name of a variable, got {value!r}")
         if self.base_stations is not None:
             check_int("base_stations", self.base_stations, 1)
+        check_int("skip_columns", self.skip_columns)
+        if self.first_bs is not None and check_int("first_bs", self.first_bs) > 1:
+            raise ValueError(f"first_bs must be 0 or 1, got {self.first_bs}")
+        if self.first_bs is not None and self.serving_key is None:
+            raise ValueError("first_bs says how the vector that serving_key names counts the BSs")
         self._check_band()
         keys = self.other_keys
         for pair in (("path_loss_key", "gain_key"), ("error_covariance_key", "error_variance_key")):
@@ -97,7 +106,7 @@ class Options:
 
 def _channel_axes(axes: tuple[str, ...], each_file: str | None) -> tuple[str, ...]:
     if each_file is not None:
-        if each_file in axes[1:]:
+        if each_file in axes and each_file != axes[0]:
             raise ValueError(
                 f"each_file={each_file} makes the files the {each_file} axis, so {each_file} "
                 "comes first in axes"
@@ -105,9 +114,8 @@ def _channel_axes(axes: tuple[str, ...], each_file: str | None) -> tuple[str, ..
         inner = axes[1:] if axes[0] == each_file else axes
         axes = (each_file, BREAK, *(inner[1:] if inner[:1] == (BREAK,) else inner))
     names = [name for name in axes if name != BREAK]
-    for name in names:
-        if name != "1" and names.count(name) > 1:
-            raise ValueError(f"axes names {name} twice: {'-'.join(names)}")
+    if names.count("real_imag") > 1:
+        raise ValueError(f"axes names real_imag twice: {'-'.join(names)}")
     if "user" not in names:
         raise ValueError(f"axes must name a user axis, got {'-'.join(names)}")
     return axes

@@ -25,6 +25,7 @@ class Array:
     dtype: np.dtype
     read: Callable[[Index], np.ndarray]
     matlab: bool = False  # It has two axes or more, and trailing ones of length 1 may be missing.
+    table: bool = False  # Text always has two axes, so one row or column may be named as one.
 
     def whole(self) -> np.ndarray:
         return np.asarray(self.read((slice(None),) * len(self.shape)))
@@ -42,6 +43,7 @@ class Cells:
     matlab: bool = False
     on_disk: bool = False  # Looking into every cell would take long.
     buried: bool = False  # It holds structs or further containers.
+    field: str = ""  # The end of the variable's name that lies inside the cells.
     label: Callable[[tuple[int, ...]], str] | None = None  # A cell's own name, if it has one.
 
 
@@ -91,9 +93,10 @@ def format_shape(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape)) or "scalar"
 
 
-def option(name: str, value: str) -> str:
+def option(name: str, value: str | int) -> str:
     """Spell an option for library callers and for the command line."""
-    return f'{name}="{value}" (command line: channels.{name}={value})'
+    literal = f'"{value}"' if isinstance(value, str) else value
+    return f"{name}={literal} (command line: channels.{name}={value})"
 
 
 def read_whole(load: Callable[[], np.ndarray]) -> Callable[[Index], np.ndarray]:

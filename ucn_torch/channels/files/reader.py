@@ -42,8 +42,18 @@ class ChannelFiles:
 
     rx_antennas: int | None = None
     fading_draws: bool = False
+    _imag_paths: tuple[Path, ...] = ()
 
     def __init__(self, paths: tuple[Path, ...], options: Options, *, is_collection: bool) -> None:
+        if options.imag_path is not None:
+            self._imag_paths = find_files(options.imag_path)
+            imaginary = set(self._imag_paths)
+            paths = tuple(path for path in paths if path not in imaginary)
+            if len(paths) != len(imaginary):
+                raise ValueError(
+                    f"imag_path names {describe_paths(self._imag_paths)}, and path names "
+                    f"{_count(len(paths), 'other file')}; each real part needs one imaginary part"
+                )
         self.paths = paths
         self._options = options
         self._open_file: ChannelFile | None = None
@@ -104,11 +114,11 @@ class ChannelFiles:
 
     def _file(self, number: int) -> ChannelFile:
         # One file is kept at a time, since some formats hold a whole variable in memory.
-        paths = self.paths if self._options.each_file else self.paths[number : number + 1]
-        file = self._open_file
+        part = slice(None) if self._options.each_file else slice(number, number + 1)
+        file, paths = self._open_file, self.paths[part]
         if file is None or file.paths != paths:
             file = self._open_file = None
-            file = self._open_file = ChannelFile(paths, self._options)
+            file = self._open_file = ChannelFile(paths, self._imag_paths[part], self._options)
         return file
 
     def _find(self, drop: int) -> tuple[ChannelFile, int]:
@@ -226,11 +236,15 @@ def open_channels(
     estimate_key: str | None = None,
     error_covariance_key: str | None = None,
     error_variance_key: str | None = None,
+    imag_path: str | os.PathLike[str] | None = None,
+    skip_columns: int = 0,
+    first_bs: int | None = None,
 ) -> ChannelFiles:
     """Open stored channels, to be read a drop and a few subcarriers at a time.
 
     Values are linear amplitudes. Double precision is read as complex128, the rest as complex64.
     Cells, struct arrays, lists and numbered variables are outer axes: name them first in `axes`.
+    BSs or users with fewer antennas than others are padded with zeros.
     What goes with the channels has its axes in their order, or names its own, as `beta:user-bs`.
 
     Args:
@@ -238,9 +252,10 @@ def open_channels(
             glob.
         axes: The stored axes in order, such as `"user-bs-antenna"`. Further names are `drop`,
             `subcarrier`, `draw` (fading draws of one layout), `rx_antenna`, `real_imag` and `1`
-            (any other axis of length 1).
+            (any other axis of length 1). A name given twice merges those axes.
         key: The variable, if there are several; `outer/inner` inside a group or struct. A `*`
-            stands for a number, as in `H*` for `H1`, `H2` and so on.
+            stands for a number, as in `H*` for `H1`, `H2` and so on. An index chooses a part:
+            `H{2}` counts from 1 as MATLAB does, and `H[1]` from 0.
         imag_key: The variable with the imaginary part, if that is stored apart.
         base_stations: The number of BSs, if one `antenna` axis spans them all, BS after BS.
         reshape: The lengths of `axes` but for `drop`, such as `"2x4x3"`, if they are stored flat.
@@ -253,10 +268,13 @@ def open_channels(
         subcarriers: How many to compute from each link's paths. By default, the carrier alone.
         subcarrier_spacing: Their spacing in Hz. Subcarrier `subcarriers // 2` is the carrier.
         weights_key: The variable with the users' weights.
-        serving_key: The variable with the serving mask.
+        serving_key: The variable with the serving mask, or with the number of each user's BS.
         estimate_key: The variable with the channels' estimates, laid out as the channels.
         error_covariance_key: The variable with each link's `E[e e^H]`, for the error `e` of those.
         error_variance_key: The same as a multiple of the identity: one number, or one a link.
+        imag_path: The files with the imaginary part, one for each of `path`, in the same order.
+        skip_columns: How many leading columns of a text file hold labels.
+        first_bs: 0 or 1: the number of the first BS in `serving_key`, if its values do not show it.
     """
     options = Options.parse(**{name: value for name, value in locals().items() if name != "path"})
     paths = find_files(path)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ucn_torch.channels.files._containers import flatten
+from ucn_torch.channels.files._options import Options
 from ucn_torch.channels.files._variables import FileError, Node, Variables, parsing
 from ucn_torch.channels.files.formats._numpy import npy_variables, npz_variables
 from ucn_torch.channels.files.formats._text import text_variables
@@ -34,7 +35,8 @@ def _matlab_or_hdf5_variables(path: Path) -> Node:
     )
 
 
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+# A folder's channels are its files of the lowest rank. Text beside other formats is notes.
+_TEXT_RANKS = {".csv": 1, ".tsv": 1, ".txt": 1, ".dat": 2}
 _READERS: dict[str, Callable[[Path], Node]] = {
     ".npy": npy_variables,
     ".npz": npz_variables,
@@ -44,15 +46,20 @@ _READERS: dict[str, Callable[[Path], Node]] = {
     ".pt": pt_variables,
     ".pth": pt_variables,
     ".safetensors": safetensors_variables,
-    **dict.fromkeys(_TEXT_SUFFIXES, text_variables),
 }
+_SUFFIXES = (*_READERS, *_TEXT_RANKS)
 
 
-def list_variables(path: Path) -> Variables:
+def list_variables(path: Path, options: Options) -> Variables:
     if path.stat().st_size == 0:
         raise FileError(f"{path} is empty")
+    reader = _READERS.get(path.suffix.lower())
+    if reader is not None and options.skip_columns:
+        raise ValueError(f"skip_columns is for text files, which {path} is not; leave it out")
     with parsing(path):
-        return dict(flatten(_READERS[path.suffix.lower()](path)))
+        join_parts = "real_imag" not in (options.axes or ())
+        node = reader(path) if reader else text_variables(path, options.skip_columns, join_parts)
+        return dict(flatten(node))
 
 
 def find_files(path: str | os.PathLike[str]) -> tuple[Path, ...]:
@@ -62,9 +69,9 @@ def find_files(path: str | os.PathLike[str]) -> tuple[Path, ...]:
     if not os.fspath(path):
         raise ValueError("path is empty; it must name a file, a folder or a glob")
     target = Path(os.path.expanduser(path)).absolute()
-    formats = ", ".join(_READERS)
+    formats = ", ".join(_SUFFIXES)
     if target.is_file():
-        if target.suffix.lower() not in _READERS:
+        if target.suffix.lower() not in _SUFFIXES:
             pickled = target.suffix.lower() in (".pkl", ".pickle")
             cause = "is a pickle, which could run code" if pickled else "has an unknown suffix"
             raise ValueError(f"{target} {cause}; channels are read from {formats}")
@@ -76,13 +83,13 @@ def find_files(path: str | os.PathLike[str]) -> tuple[Path, ...]:
     files = [
         match
         for match in matches
-        if match.suffix.lower() in _READERS and not match.name.startswith(".") and match.is_file()
+        if match.suffix.lower() in _SUFFIXES and not match.name.startswith(".") and match.is_file()
     ]
     if not files:
         raise ValueError(f"found no channel files ({formats}) in {target}")
-    # Text beside other formats is notes, not channels.
-    binary = [file for file in files if file.suffix.lower() not in _TEXT_SUFFIXES]
-    return tuple(sorted(binary or files, key=_natural_order))
+    ranks = {file: _TEXT_RANKS.get(file.suffix.lower(), 0) for file in files}
+    lowest = min(ranks.values())
+    return tuple(sorted((file for file in files if ranks[file] == lowest), key=_natural_order))
 
 
 def _expand(pattern: Path) -> list[Path]:

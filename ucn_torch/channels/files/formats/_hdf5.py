@@ -1,5 +1,6 @@
 """HDF5 files, MATLAB's v7.3 among them. Nothing outside the file itself is ever read."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -76,7 +77,9 @@ class _Walk:
             if name in ("#refs#", "#subsystem#"):  # MATLAB's store for the contents of cells.
                 continue
             if isinstance(group.get(name, getlink=True), h5py.HardLink):
-                members[name] = self.node(group[name], matlab)
+                members[name] = member = self.node(group[name], matlab)
+                if isinstance(member, Cells) and not _matlab_class(group[name]):  # A struct array.
+                    members[name] = replace(member, field=name)
             else:
                 members[name] = Unusable("a link, which is not followed; name its target instead")
         return members

@@ -5,6 +5,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -144,7 +145,8 @@ def _node(path: Path, value: Any, declared: Callable[[], Any]) -> Node:
     def field(name: str) -> Node:
         if value.size == 1:
             return _node(path, value[name].item(), lambda: declared()[name].item())
-        return _node(path, value[name], lambda: declared()[name])
+        cells = _node(path, value[name], lambda: declared()[name])
+        return replace(cells, field=name) if isinstance(cells, Cells) else cells
 
     def cell(number: int) -> Node:
         return _node(path, value.flat[number], lambda: declared().flat[number])

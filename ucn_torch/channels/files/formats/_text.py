@@ -3,12 +3,13 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ucn_torch.channels.files._variables import Array, FileError, Node, require_room
+from ucn_torch.channels.files._variables import Array, FileError, Node, option, require_room
 
 _DELIMITERS = {
     ";": "semicolons",
@@ -32,6 +33,11 @@ _COMMENT = re.compile(rf"%|(?!{_MISSING}(?:(?<=[!?])|[;,\t| ]+[-+(#\d])|#N/A)#")
 # As Octave and C++ write a complex number.
 _PAIR = re.compile(r"\(([-+.\w]+), ?([-+.\w]+)\)")
 _SAMPLED_LINES = 20
+# What tells the name of a real part from that of its imaginary part.
+_PART_WORDS = [(real, imag) for real in ("real", "re") for imag in ("imaginary", "imag", "im")]
+_PART_LETTERS = [("i", "q")], [("r", "i")]
+_SECOND_PART = re.compile(r"imag|phase|angle|(?<![a-z])(im|arg|deg|rad)(?![a-z])")
+_INDEX_NAME = re.compile(r"(user|ue|rx|element|antenna)?[ _]?(index|idx|id|no|nr)?\.?")
 
 
 class _Row(NamedTuple):
@@ -39,25 +45,85 @@ class _Row(NamedTuple):
     fields: list[str]
 
 
-def text_variables(path: Path) -> Node:
+def text_variables(path: Path, skip_columns: int, join_parts: bool) -> Node:
+    """Read the table. With `join_parts`, what is headed as real and imaginary parts is joined."""
     require_room(16 * path.stat().st_size, f"reading {path} whole")
     lines = _lines(path)
-    delimiter = _delimiter(path, list(lines.values())[-_SAMPLED_LINES:])
-    rows = [_Row(number, _split(line, delimiter)) for number, line in lines.items()]
-    rows = _without_labels(path, [row for row in rows if any(row.fields)])
+    content = {number: line for number, line in lines.items() if not _COMMENT.match(line)}
+    delimiter = _delimiter(path, list(content.values())[-_SAMPLED_LINES:])
+    rows = [_Row(number, _split(line, delimiter)) for number, line in content.items()]
+    rows, skip = _without_headings(path, [row for row in rows if any(row.fields)], skip_columns)
+    labels = [" ".join(row.fields[:skip]).casefold() for row in rows]
+    rows = [_Row(row.line, row.fields[skip:]) for row in rows]
+    _check_counts(path, rows, skip)
     _check_decimal_mark(path, rows)
-    values = np.array([_numbers(path, row, rows[0]) for row in rows])
-    return {"array": Array(values.shape, values.dtype, values.__getitem__)}
+    values = np.array([_numbers(path, row, rows[0], skip) for row in rows])
+
+    # The columns' names may stand above a line of units, or in a comment as NumPy writes them.
+    width = values.shape[1]
+    is_whole = (values == values.real.round()).all(0)
+    for number in [n for n in lines if n < rows[0].line][:-_SAMPLED_LINES:-1]:
+        line = lines[number].lstrip("#% ").casefold()
+        splits = _split(line, delimiter), re.split(r"[,;| \t]+", line)
+        names = next((n[-width:] for n in splits if len(n) in (width, width + skip)), [""])
+        if names[0] and _INDEX_NAME.fullmatch(names[0]) and is_whole[0] and not is_whole.all():
+            raise _labels_error(f"column {skip + 1} of {path} is headed {names[0]}", skip + 1)
+        if join_parts and values.dtype.kind != "c":
+            values = _joined(values, names, f"line {number} of {path}", skip)
+    if join_parts and values.dtype.kind != "c":
+        values = _joined(values.T, labels, f"column 1 of {path}", None).T
+    return {"array": Array(values.shape, values.dtype, values.__getitem__, table=True)}
+
+
+def imaginary_names(name: str, marks: Sequence[tuple[str, str]] = _PART_WORDS) -> Iterator[str]:
+    """Yield what the imaginary part may be called, if `name` is a real part's."""
+    for real, imag in marks:
+        for case in (str.lower, str.title, str.upper):
+            for match in re.finditer(case(real), name):
+                yield name[: match.start()] + case(imag) + name[match.end() :]
+
+
+def _joined(values: np.ndarray, names: list[str], where: str, skip: int | None) -> np.ndarray:
+    """Make one complex column of each two that `names` call a real and an imaginary part."""
+    has_parts = 2 * sum(bool(_SECOND_PART.search(name)) for name in names) >= max(len(names), 2)
+    for marks in (_PART_WORDS, *_PART_LETTERS):
+        free: dict[str, list[int]] = {}
+        for column, name in enumerate(names):
+            free.setdefault(name, []).append(column)
+        pairs = {
+            column: free[other].pop(0)
+            for column, name in enumerate(names)
+            if (other := next(filter(free.get, imaginary_names(name, marks)), None))
+        }
+        leading = min([*pairs, *pairs.values()], default=0)
+        if 2 * len(pairs) == len(names):
+            return values[:, list(pairs)] + 1j * values[:, list(pairs.values())]
+        if 2 * len(pairs) == len(names) - leading and skip is not None:
+            fault = f"{where} names {', '.join(names[:leading])} before real and imaginary parts"
+            raise _labels_error(fault, skip + leading)
+        has_parts |= bool(pairs) and marks is _PART_WORDS
+    if has_parts:
+        raise FileError(
+            f"{where} names parts of complex numbers, but not just real and imaginary ones in "
+            "pairs; save only those, named re1, im1, re2, im2 and so on"
+        )
+    return values
+
+
+def _labels_error(fault: str, columns: int) -> FileError:
+    return FileError(f"{fault}; skip labels with {option('skip_columns', columns)}")
 
 
 def _lines(path: Path) -> dict[int, str]:
-    """Return the lines that are neither blank nor comments, by their number."""
+    """Return the lines that are not blank, by their number."""
     content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and content[:2].count(0) == 1:  # UTF-16 without its mark.
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     # Numbers are the same in every code page, so a title that does not decode does no harm.
     text = content.decode(encoding or "utf-8-sig", errors="replace").rstrip("\x1a")
+    if "\0" in text:
+        raise FileError(f"{path} is binary or damaged; save it as text, .npy or .mat")
     if text.startswith(("# Created by Octave", "# name:")) and text.count("# name:") > 1:
         raise FileError(f"{path} holds several of Octave's variables; save it with save -v7")
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
@@ -65,7 +131,7 @@ def _lines(path: Path) -> dict[int, str]:
     if any("." in pair[0] for pair in _PAIR.finditer(text)):
         text = _PAIR.sub(r"\1+\2i", text)
     lines = enumerate((line.strip(" ") for line in re.split(r"\r\n|\r|\n", text)), 1)
-    return {n: line for n, line in lines if line.strip() and not _COMMENT.match(line)}
+    return {n: line for n, line in lines if line.strip()}
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -112,10 +178,12 @@ def _is_word(field: str) -> bool:
     return re.match(r"[\W_]*[^\W\d_]", field) is not None
 
 
-def _is_heading(fields: list[str], width: int) -> bool:
+def _is_heading(fields: list[str], width: int, skip: int) -> bool:
     """Tell a title or the columns' names from a first row with a mistake in it."""
     if not fields[0] and _counts(fields[1:]):  # pandas numbers the columns after a blank corner.
         return True
+    if len(fields) == width:
+        fields, width = fields[skip:], width - skip
     numbers = [match for field in fields if (match := _NUMBER.fullmatch(field))]
     if any(match[1] is None for match in numbers) or not any(map(_is_word, fields)):
         return False
@@ -126,25 +194,34 @@ def _counts(fields: list[str]) -> bool:
     return any(fields == [str(first + n) for n in range(len(fields))] for first in (0, 1))
 
 
-def _without_labels(path: Path, rows: list[_Row]) -> list[_Row]:
+def _without_headings(path: Path, rows: list[_Row], skip: int) -> tuple[list[_Row], int]:
+    """Return the rows of numbers, and how many of their first columns hold labels."""
     width = len(next(row for row in reversed(rows) if _count_numbers(row.fields)).fields)
+    if skip >= width:
+        raise FileError(f"skip_columns={skip} leaves none of the {width} columns of {path}")
     start = 0
-    while start < len(rows) - 1 and _is_heading(rows[start].fields, width):
+    while start < len(rows) - 1 and _is_heading(rows[start].fields, width, skip):
         start += 1
     has_blank_corner = start > 0 and not rows[start - 1].fields[0]
-    rows = rows[start:]
-    column = [row.fields[0] for row in rows]
-    if (has_blank_corner and _counts(column)) or (len(rows) > 1 and all(map(_is_word, column))):
-        rows = [_Row(row.line, row.fields[1:]) for row in rows]
-        column = []
-    if not all(field.isdigit() for row in rows for field in row.fields):
-        for what, fields in ((f"line {rows[0].line}", rows[0].fields), ("column 1", column)):
-            if len(fields) > 1 and _counts(fields):
-                raise FileError(
-                    f"{what} of {path} counts {fields[0]}, {fields[1]}, ...; delete it if these "
-                    f"are labels, or write {fields[0]}.0 if they are channels"
-                )
-    return rows
+    column = [row.fields[0] for row in rows[start:]]
+    if (has_blank_corner and _counts(column)) or (len(column) > 1 and all(map(_is_word, column))):
+        skip = max(skip, 1)
+    return rows[start:], skip
+
+
+def _check_counts(path: Path, rows: list[_Row], skip: int) -> None:
+    """Refuse a first row or column that may be labels, in a table of more than whole numbers."""
+    if all(field.isdigit() for row in rows for field in row.fields):
+        return
+    line, column = rows[0].fields, [field for row in rows for field in row.fields[:1]]
+    if len(line) > 1 and _counts(line):
+        raise FileError(
+            f"line {rows[0].line} of {path} counts {line[0]}, {line[1]}, ...; put # before it if "
+            f"these are labels, or write {line[0]}.0 if they are channels"
+        )
+    if len(column) > 1 and _counts(column):
+        fault = f"column {skip + 1} of {path} counts {column[0]}, {column[1]}, ..."
+        raise _labels_error(f"{fault}; write {column[0]}.0 if these are channels", skip + 1)
 
 
 def _check_decimal_mark(path: Path, rows: list[_Row]) -> None:
@@ -161,13 +238,14 @@ def _check_decimal_mark(path: Path, rows: list[_Row]) -> None:
             )
 
 
-def _numbers(path: Path, row: _Row, first: _Row) -> np.ndarray:
+def _numbers(path: Path, row: _Row, first: _Row, skip: int) -> np.ndarray:
     numbers: list[complex] = []
-    for column, field in enumerate(row.fields, 1):
+    for column, field in enumerate(row.fields, 1 + skip):
         if (match := _NUMBER.fullmatch(field.replace(",", "."))) is None:
             raise FileError(
                 f"{path} holds {field[:60]!r} in line {row.line}, column {column}, which is no "
-                "number such as 1.5e-6-2e-6i; a line that starts with # is skipped"
+                "number such as 1.5e-6-2e-6i; a line that starts with # is skipped, and so are the "
+                "first N columns with skip_columns=N"
             )
         if match[1] is not None:
             numbers.append(float(match[1]))

@@ -1,5 +1,6 @@
-"""The files in `version_1` were written by the first release, from `CHANNELS` saved as `h.npy`."""
+"""The files in `version_1` and `version_2` were written by those releases, from `CHANNELS`."""
 
+import importlib
 import pickle
 from pathlib import Path
 
@@ -37,3 +38,14 @@ def test_a_pickled_drop_reads_its_file(tmp_path, monkeypatch):
     drop = pickle.loads((STORED / "drop.pickle").read_bytes())
     assert_reads(drop.read(0, 1), CHANNELS[1:])
     assert drop.rx_antennas is None and drop.read_estimates(0, 1) is None
+
+
+def test_pickled_files_of_the_second_release(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    serving = CHANNELS[0, ..., 0].real > 5
+    np.savez("h.npz", H=CHANNELS, E=2 * CHANNELS, S=serving)
+    files = pickle.loads((STORED.with_name("version_2") / "files.pickle").read_bytes())
+    assert type(files) is importlib.import_module("ucn_torch.files").ChannelFiles
+    assert_reads(files[0].read(0, 2), CHANNELS)
+    assert_reads(files[0].read_estimates(1, 2).channels, 2 * CHANNELS[1:])
+    assert files.fading_draws and files[0].serving.tolist() == serving.tolist()
