@@ -144,6 +144,7 @@ def test_the_two_parts_in_two_files(tmp_path):
         ("no numbers here\n", "no table of numbers"),
         ("mag1,phase1,mag2,phase2\n0.5,90,0.25,45\n", "parts of complex numbers"),
         ("Realteil;Imaginärteil\n0,5;0,25\n", "parts of complex numbers"),
+        ("re1,im1,re2,im2\n0.5,0.25,0.3,\n", "parts of complex numbers"),
         ("re1,im1,power\n0.5,0.25,0.3\n", "parts of complex numbers"),
         ("id,a,b\n17,1i,2i\n42,3i,4i\n", "column 1 of FILE is headed id"),
         ("abc\0\1\n0.5\n", "binary"),

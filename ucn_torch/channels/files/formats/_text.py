@@ -66,6 +66,8 @@ def text_variables(path: Path, skip_columns: int, join_parts: bool) -> Node:
         line = lines[number].lstrip("#% ").casefold()
         splits = _split(line, delimiter), re.split(r"[,;| \t]+", line)
         names = next((n[-width:] for n in splits if len(n) in (width, width + skip)), [""])
+        if delimiter != " " and len(splits[0]) > width + skip:  # Some columns are empty.
+            names = splits[0][skip:]
         if names[0] and _INDEX_NAME.fullmatch(names[0]) and is_whole[0] and not is_whole.all():
             raise _labels_error(f"column {skip + 1} of {path} is headed {names[0]}", skip + 1)
         if join_parts and values.dtype.kind != "c":
@@ -96,9 +98,9 @@ def _joined(values: np.ndarray, names: list[str], where: str, skip: int | None) 
             if (other := next(filter(free.get, imaginary_names(name, marks)), None))
         }
         leading = min([*pairs, *pairs.values()], default=0)
-        if 2 * len(pairs) == len(names):
+        if 2 * len(pairs) == len(names) == values.shape[1]:
             return values[:, list(pairs)] + 1j * values[:, list(pairs.values())]
-        if 2 * len(pairs) == len(names) - leading and skip is not None:
+        if leading and 2 * len(pairs) == len(names) - leading and skip is not None:
             fault = f"{where} names {', '.join(names[:leading])} before real and imaginary parts"
             raise _labels_error(fault, skip + leading)
         has_parts |= bool(pairs) and marks is _PART_WORDS
