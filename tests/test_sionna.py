@@ -48,6 +48,13 @@ def test_several_antennas_and_streams_keep_an_axis_of_their_own():
     assert torch.equal(matrices[..., 2 * 2 + 1], channels[..., 2, 1, :])
 
 
+@pytest.mark.parametrize(("samples", "groups"), [(None, [0, 0, 1, 1]), (3, [0, 0, 1])])
+def test_each_subcarrier_gets_its_group_s_matrices(samples, groups):
+    precoder = random(6, 2, 4, 3, 2, 5)
+    matrices = precoder_to_sionna(precoder, streams=2, group_size=2, samples=samples)
+    assert torch.equal(matrices, precoder_to_sionna(precoder, streams=2)[:, groups])
+
+
 def test_numpy_arrays_are_taken_as_tensors_are():
     a, tau = random(3, 2, 4, 5, 6, 2), 1e-6 * random(3, 4, 6, dtype=torch.float64).abs()
     frequencies = 30_000 * np.arange(3)[::-1]
@@ -123,6 +130,8 @@ A, TAU = random(1, 3, 1, 2, 4, 5, 1), torch.zeros(1, 3, 2, 5)
         (channels_from_cir, [A, TAU, torch.zeros(2, 2)], ValueError, "one axis"),
         (channels_from_cir, [A, TAU, torch.empty(10**9, device="meta")], ValueError, "GiB"),
         (precoder_to_sionna, [random(3, 4)], ValueError, "B, K, M"),
+        (partial(precoder_to_sionna, group_size=2), [random(3, 2, 4)], ValueError, "groups"),
+        (partial(precoder_to_sionna, samples=2), [random(1, 3, 2, 4)], ValueError, "groups"),
         (partial(precoder_to_sionna, streams=2), [random(3, 2, 4)], ValueError, "B, K, 2, M"),
         (partial(precoder_to_sionna, streams=2), [random(3, 2, 1, 4)], ValueError, "B, K, 2, M"),
     ],

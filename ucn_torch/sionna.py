@@ -128,7 +128,13 @@ def channels_from_cir(
     return torch.einsum(f"...knbmpt,...{link}ps->...tsbknm", gains, turns).squeeze(-2)
 
 
-def precoder_to_sionna(precoder: Tensor | np.ndarray, *, streams: int | None = None) -> Tensor:
+def precoder_to_sionna(
+    precoder: Tensor | np.ndarray,
+    *,
+    streams: int | None = None,
+    group_size: int = 1,
+    samples: int | None = None,
+) -> Tensor:
     """Return a precoder as one matrix for each BS, with a column for each stream.
 
     BS `b` sends `result[..., b, :, :] @ symbols` for unit-power symbols. The powers are in the
@@ -137,6 +143,10 @@ def precoder_to_sionna(precoder: Tensor | np.ndarray, *, streams: int | None = N
     Args:
         precoder: `[..., B, K, M]`, or with `streams` `[..., B, K, D, M]`.
         streams: D, which is `problem.streams`.
+        group_size: `problem.group_size`. Above 1, the axis before B holds groups, and each is
+            repeated for its subcarriers.
+        samples: `problem.samples`, the number of subcarriers. It is needed if the last group is
+            short.
 
     Returns:
         `[..., B, M, K]`, or `[..., B, M, K * D]` with user k's stream d in column `k * D + d`.
@@ -145,10 +155,19 @@ def precoder_to_sionna(precoder: Tensor | np.ndarray, *, streams: int | None = N
     if streams is None:
         if rows.ndim < 3:
             raise ValueError(f"precoder must be [..., B, K, M], got shape {list(rows.shape)}")
-        return rows.mT
-    if check_int("streams", streams, 1) != (rows.shape[-2] if rows.ndim >= 4 else None):
+    elif check_int("streams", streams, 1) != (rows.shape[-2] if rows.ndim >= 4 else None):
         raise ValueError(
             f"with streams={streams}, precoder must be [..., B, K, {streams}, M], got shape "
             f"{list(rows.shape)}"
         )
-    return rows.flatten(-3, -2).mT
+    matrices = (rows if streams is None else rows.flatten(-3, -2)).mT
+    if check_int("group_size", group_size, 1) == 1 and samples is None:
+        return matrices
+    groups = matrices.shape[-4] if matrices.ndim > 3 else 0
+    samples = groups * group_size if samples is None else check_int("samples", samples, 1)
+    if not groups or groups != math.ceil(samples / group_size):
+        raise ValueError(
+            f"with group_size={group_size}, precoder needs an axis of ceil(samples / group_size) "
+            f"groups before that of the BSs, got shape {list(rows.shape)}"
+        )
+    return matrices.index_select(-4, torch.arange(samples, device=rows.device) // group_size)

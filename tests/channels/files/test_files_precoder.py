@@ -109,6 +109,18 @@ def test_axes_that_the_files_lack_come_last(tmp_path, read_mat):
     assert np.array_equal(found["precoder"], precoder.transpose(3, 2, 4, 1, 0))
 
 
+def test_groups_take_the_place_of_the_subcarriers(tmp_path, read_mat):
+    band = write(tmp_path, "plain.npy", H=gaussian(B, K, M, 5))
+    like, path = open_channels(band, axes="bs-user-antenna-subcarrier"), tmp_path / "p.mat"
+    precoder = gaussian(1, 3, B, K, M)
+    save_precoder(path, precoder, like=like, group_size=2)
+    found = read_mat(path)
+    assert found["group_size"].item() == 2 and found["format_version"].item() == 3
+    assert np.array_equal(found["precoder"], np.moveaxis(precoder[0], 0, 3))
+    with pytest.raises(ValueError, match="group_size=3 makes 2 groups"):
+        save_precoder(path, precoder, like=like, group_size=3)
+
+
 class LazyPrecoder:
     dtype = np.dtype(np.complex64)
 

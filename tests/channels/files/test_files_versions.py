@@ -49,3 +49,14 @@ def test_pickled_files_of_the_second_release(tmp_path, monkeypatch):
     assert_reads(files[0].read(0, 2), CHANNELS)
     assert_reads(files[0].read_estimates(1, 2).channels, 2 * CHANNELS[1:])
     assert files.fading_draws and files[0].serving.tolist() == serving.tolist()
+
+
+def test_a_precoder_with_streams_is_written_as_by_the_second_release(tmp_path):
+    save_precoder(
+        tmp_path / "p.mat", (np.arange(24) * 1j).astype("c8").reshape(2, 3, 2, 2), streams=2
+    )
+    stored = STORED.with_name("version_2") / "precoder_streams.mat"
+    then, now = map(scipy.io.loadmat, (stored, tmp_path / "p.mat"))
+    assert then.keys() == now.keys()
+    for name in ("precoder", "precoder_axes", "format_version"):
+        np.testing.assert_array_equal(now[name], then[name], strict=True)

@@ -17,8 +17,9 @@ from ucn_torch.channels.files._variables import Index, array_bytes, complex_type
 from ucn_torch.channels.files.formats._torch import to_numpy
 from ucn_torch.channels.files.reader import ChannelFiles
 
-# A file carries the lowest format version that knows all its axes.
+# A file carries the lowest format version that knows all its axes, and its groups.
 _AXIS_VERSIONS = {"stream": 2, "draw": 2}
+_GROUP_VERSION = 3
 # MAT-file version 5 suits more readers, but is written from memory.
 _LARGEST_V5_BYTES = 2**26
 _BLOCK_BYTES = 2**22
@@ -33,6 +34,7 @@ def save_precoder(
     extras: Mapping[str, Any] | None = None,
     streams: int | None = None,
     fading_draws: bool = False,
+    group_size: int = 1,
 ) -> None:
     """Write `precoder`, `precoder_axes` and `format_version` to a `.mat` file, atomically.
 
@@ -51,6 +53,8 @@ def save_precoder(
         streams: D, if the precoder ends in `[B, K, D, M]`. It does if the users of `like` have
             several antennas.
         fading_draws: True if the second axis holds fading draws, as it does if `like` has them.
+        group_size: How many neighbouring subcarriers or draws share a precoder. Above 1, their
+            axis has an entry for each group, and the file holds `group_size` too.
     """
     if Path(path).suffix.lower() != ".mat":
         raise ValueError(f"save_precoder writes .mat files, got {os.fspath(path)}")
@@ -59,11 +63,13 @@ def save_precoder(
     if streams is not None:
         check_int("streams", streams, 1)
     has_draws = check_flag("fading_draws", fading_draws) if like is None else like.fading_draws
-    stored = _StoredPrecoder(precoder, like, streams, "draw" if has_draws else "subcarrier")
-    variables = {
-        "precoder_axes": "-".join(stored.axes),
-        "format_version": np.array(float(max(_AXIS_VERSIONS.get(a, 1) for a in stored.axes))),
-    }
+    band, group_size = "draw" if has_draws else "subcarrier", check_int("group_size", group_size, 1)
+    stored = _StoredPrecoder(precoder, like, streams, band, group_size)
+    numbers = {"format_version": max(_AXIS_VERSIONS.get(axis, 1) for axis in stored.axes)}
+    if group_size > 1:
+        numbers = {"format_version": _GROUP_VERSION, "group_size": group_size}
+    variables: dict[str, Any] = {"precoder_axes": "-".join(stored.axes)}
+    variables |= {name: np.array(float(number)) for name, number in numbers.items()}
     for name, value in (extras or {}).items():
         if name == "precoder" or name in variables:
             raise ValueError(f"extras cannot hold {name!r}, which the file already has")
@@ -95,7 +101,12 @@ class _StoredPrecoder:
     """The precoder with its axes as they will be stored, read in blocks."""
 
     def __init__(
-        self, precoder: Any, like: ChannelFiles | None, streams: int | None, band: str
+        self,
+        precoder: Any,
+        like: ChannelFiles | None,
+        streams: int | None,
+        band: str,
+        group_size: int,
     ) -> None:
         if not hasattr(precoder, "shape"):
             raise TypeError(f"precoder must be a tensor or an array, got {type(precoder).__name__}")
@@ -112,7 +123,7 @@ class _StoredPrecoder:
         self._given = (*("drop", band)[:outer], *inner)
         self._lengths = dict.fromkeys(("drop", band, "bs", "user", "stream", "antenna"), 1)
         self._lengths.update(zip(self._given, shape, strict=True))
-        self.axes = self._given if like is None else self._axes_like(like, shape)
+        self.axes = self._given if like is None else self._axes_like(like, shape, group_size)
         lengths = dict(self._lengths)
         if "bs" not in self.axes:
             lengths["antenna"] *= lengths["bs"]
@@ -126,15 +137,19 @@ class _StoredPrecoder:
         }
         self.block_shape = tuple(self._steps.get(axis, lengths.get(axis, 1)) for axis in self.axes)
 
-    def _axes_like(self, like: ChannelFiles, shape: tuple[int, ...]) -> tuple[str, ...]:
+    def _axes_like(
+        self, like: ChannelFiles, shape: tuple[int, ...], group_size: int
+    ) -> tuple[str, ...]:
         _, subcarriers, stations, users, streams, antennas = self._lengths.values()
-        fits = (subcarriers, stations, users, antennas) == (like.subcarriers, *like.shape)
+        groups = math.ceil(like.subcarriers / group_size)
+        fits = (subcarriers, stations, users, antennas) == (groups, *like.shape)
         if not fits or streams > (like.rx_antennas or 1):
             expected = [like.subcarriers] * like.has_subcarrier_axis + list(like.shape)
             expected[-1:-1] = [like.rx_antennas] if like.rx_antennas else []
+            note = f", and group_size={group_size} makes {groups} groups" * (subcarriers != groups)
             raise ValueError(
                 f"precoder is {format_shape(shape)}, but the channels are drops x "
-                f"{format_shape(expected)}"
+                f"{format_shape(expected)}{note}"
             )
         stream = "stream" if "stream" in self._given else "rx_antenna"
         axes = [stream if axis == "rx_antenna" else axis for axis in like._axes]
