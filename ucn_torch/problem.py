@@ -270,6 +270,11 @@ def channel_gains(problem: Problem) -> Tensor:
 
 def reachable_users(problem: Problem) -> Tensor:
     """Return bool `[..., K]`: some antenna that serves the user has power and a channel to it."""
+    return usable_links(problem).any(-2)
+
+
+def usable_links(problem: Problem) -> Tensor:
+    """Return bool `[..., B, K]`: serving links on which some antenna has power and a channel."""
     linked = problem.channels.detach() != 0
     if problem.rx_antennas is not None:
         linked = linked.any(-2)
@@ -277,7 +282,7 @@ def reachable_users(problem: Problem) -> Tensor:
         linked = linked.any(-4)
     if problem.antenna_power is not None:
         linked = linked & (problem.antenna_power > 0)[..., None, :]
-    return (linked.any(-1) & problem.serving & (problem.power > 0)[..., None]).any(-2)
+    return linked.any(-1) & problem.serving & (problem.power > 0)[..., None]
 
 
 def require_solving_memory(problem: Problem, copies: int = 1) -> None:
