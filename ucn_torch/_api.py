@@ -22,6 +22,7 @@ from ucn_torch.rates import (
     sum_rate,
     user_rates,
 )
+from ucn_torch.solvers.kernels import set_native
 from ucn_torch.units import dbm_to_watts, watts_to_dbm
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "select_clusters",
     "select_clusters_by_rsrp",
     "set_memory_limit",
+    "set_native",
     "sinr",
     "sum_rate",
     "user_rates",

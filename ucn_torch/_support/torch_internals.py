@@ -44,6 +44,23 @@ def is_transformed() -> bool:
     return check is None or check()
 
 
+def is_intercepted(tensor: Tensor) -> bool:
+    """Whether a tracer, a mode, a subclass or forward-mode autograd must see each operator."""
+    modes = getattr(torch._C, "_len_torch_dispatch_stack", None)
+    return (
+        type(tensor) not in (Tensor, torch.nn.Parameter)
+        or (modes is not None and modes() > 0)
+        or is_transformed()
+        or torch.jit.is_tracing()
+        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+def extension_library() -> str:
+    """Return the file of PyTorch's compiled module, which links to its OpenMP."""
+    return _require("torch._C:__file__", "sharing PyTorch's threads")
+
+
 def is_vmapped(tensor: Tensor) -> bool:
     """Whether `torch.func.vmap` maps over `tensor`, under any number of other transforms."""
     try:

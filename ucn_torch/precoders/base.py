@@ -21,6 +21,7 @@ from ucn_torch.rates import objective_value
 from ucn_torch.solvers.core.loop import Callback, Outcome
 from ucn_torch.solvers.core.network import Network
 from ucn_torch.solvers.core.scaling import network_of
+from ucn_torch.solvers.kernels import native_kernels
 
 # The optional fields that change only a snapshot's rates and their gradient.
 RATE_FIELDS = ("objective", "rx_antennas", "error_covariance", "error_variance")
@@ -110,7 +111,7 @@ class Precoder(nn.Module):
         for name, parameter in self._weights().items():
             refuse_vmap(name, parameter)
             inputs.append(parameter)
-        with full_precision(problem.channels.device):
+        with full_precision(problem.channels.device), native_kernels(inputs):
             solution = self._solve_problem(problem, start, callback)
         hold_in_backward(solution, inputs)
         return solution

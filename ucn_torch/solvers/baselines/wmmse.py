@@ -8,6 +8,7 @@ several streams a user, this is the matrix-weighted MSE in the basis that makes 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ucn_torch._support.tensors import energy, select
@@ -28,7 +29,7 @@ _FIRST_ROUNDS, _ROUNDS = 5, 2
 _ANTENNA_ROUNDS = 3
 
 # From single-antenna users, a point, their MSE, the last multipliers and the step's index, to the
-# new position, what users hear of it if that is known, and the new multipliers.
+# new position, its effective channel if that is known, and the new multipliers.
 Minimise = Callable[[Network, Point, Quadratic, Any, int], tuple[Tensor, Tensor | None, Any]]
 
 
@@ -73,8 +74,7 @@ class GaussSeidel:
     ) -> tuple[Tensor, Tensor, Any]:
         links, penalty = network.links, network.penalty(mse.price)
         curvatures = penalty.added_to(exposed_gram(network, mse.price[:, None])).unbind(1)
-        slots = links.split(links.users[..., None])
-        pulls = links.split(links.of_users(-mse.pull)[..., None])
+        prices, pulls = (links.split(links.of_receivers(z)) for z in (mse.price, -mse.pull))
         leaks = (
             None if network.errors is None else links.split(penalty.gradient(links, point.position))
         )
@@ -82,12 +82,9 @@ class GaussSeidel:
         search = (AntennaSearch if limited else _NewtonSearch)(network, mse.price, last)
 
         def turn(station: int, links: StationLinks, position: Tensor, effective: Tensor) -> Tensor:
-            priced = (effective * mse.price[:, None]).scatter_add_(
-                2, slots[station], pulls[station]
-            )
-            gradient = (
-                links.combine(priced) if leaks is None else links.combine(priced) + leaks[station]
-            )
+            own = torch.addcmul(pulls[station], links.own_amplitudes(effective), prices[station])
+            gradient = links.priced_sum(effective, mse.price, own)
+            gradient = gradient if leaks is None else gradient + leaks[station]
             return search.descend(station, curvatures[station], gradient, position, _ANTENNA_ROUNDS)
 
         return *sweep(network, point, turn), search.multipliers

@@ -27,6 +27,7 @@ from ucn_torch._support.tensors import (
     safe_divide,
     scale,
 )
+from ucn_torch.solvers.core.cluster_systems import Clusters, cluster_systems
 from ucn_torch.solvers.core.costs import affordable_clusters
 from ucn_torch.solvers.core.csi_error import Penalty
 from ucn_torch.solvers.core.limits import AntennaLimits
@@ -36,6 +37,7 @@ from ucn_torch.solvers.core.products import (
     divide,
     hermitian_inverse,
     regularised_cholesky,
+    rounding_margin,
     user_gram,
 )
 from ucn_torch.solvers.core.profile import TINY
@@ -47,7 +49,7 @@ _GRAMS_FROM = 8
 
 
 class Quadratic(NamedTuple):
-    """The coefficients above, each `[N, K]`."""
+    """The coefficients above, `[N, K g]`. `own` and `pull` act at a stream's own g receivers."""
 
     price: Tensor
     own: Tensor
@@ -79,83 +81,50 @@ def cooperates_fully(network: Network) -> Tensor:
 
 
 def _cheapest(network: Network) -> ClusterBlocks:
-    batch, stations, users, antennas = network.conj_channels.shape
-    # A traced program cannot see the clusters. At some sizes, only full cooperation comes here.
-    size, shared = stations, affordable_clusters(stations, users, antennas) == (1, False)
-    if has_values(network.serving):
-        largest = network.serving.sum(1).amax().clamp_min(1)
-        size, shared = torch.stack([largest, cooperates_fully(network).all()]).tolist()
-    in_antenna_space = size * antennas <= users
-    if shared:
+    batch, _, receivers, antennas = network.conj_channels.shape
+    size, shared = network.links.remembered("cluster shape", lambda: _cluster_shape(network))
+    in_antenna_space = size * antennas <= receivers
+    # The shared forms change one matrix by rank one for each user.
+    if shared and receivers == network.links.user_count:
         return (SharedAntennaSpace if in_antenna_space else SharedUserSpace)(network)
-    entries = 4 * batch * users**2 * min(size * antennas, 2 * users)
+    users = network.links.user_count
+    entries = 4 * batch * users * receivers * min(size * antennas, 2 * receivers)
     require_memory(entries * network.conj_channels.itemsize, f"solving {batch} x {users} clusters")
-    return AntennaSpace(network, size) if size * antennas <= 1.5 * users else UserSpace(network)
+    return AntennaSpace(network, size) if size * antennas <= 1.5 * receivers else UserSpace(network)
+
+
+def _cluster_shape(network: Network) -> tuple[int, bool]:
+    """Return the largest cluster's size, and whether all instances cooperate fully."""
+    _, stations, users, antennas = network.conj_channels.shape
+    if not has_values(network.serving):
+        # A traced program cannot see the clusters. At some sizes, only full cooperation comes here.
+        return stations, affordable_clusters(stations, users, antennas) == (1, False)
+    largest = network.serving.sum(1).amax().clamp_min(1)
+    size, shared = torch.stack([largest, cooperates_fully(network).all()]).tolist()
+    return size, bool(shared)
 
 
 class AntennaSpace:
     """A matrix of antennas by antennas for each user. Smaller clusters are padded to `size`."""
 
     def __init__(self, network: Network, size: int) -> None:
-        self._network, links = network, network.links
-        batch, stations, users, _ = network.conj_channels.shape
-        by_user = network.serving.mT.to(torch.uint8)
-        served, members = by_user.sort(dim=2, descending=True, stable=True)
-        instance = torch.arange(batch, device=members.device)[:, None, None]
-        self._served = served[..., :size].to(network.weights.dtype)
-        self._members = (members[..., :size] + stations * instance).flatten()
-        # The channels from each user's cluster to all users, [N, t, antennas, k].
-        transposed = network.conj_channels.mT.flatten(0, 1).contiguous()
-        self._channels = scale(self._of_members(transposed), self._served).flatten(2, 3)
-        # Where each slot lies among the users' members; spare slots point anywhere.
-        rank = (network.serving.cumsum(1) - 1).clamp_min(0).flatten()[links.dense_rows()]
-        self._slots = (links.users + users * instance[..., 0]).flatten() * size + rank
-        self._of_slots = torch.zeros_like(self._members).scatter_reduce(
-            0,
-            self._slots,
-            torch.arange(len(rank), device=rank.device) * (links.active.flatten() > 0),
-            "amax",
-        )
+        self._network, self._clusters = network, Clusters(network.links, network.serving, size)
+        self._lift = rounding_margin(network.conj_channels, size * network.conj_channels.shape[3])
 
     def prepare(self, quadratic: Quadratic, near: Point | None) -> Minimise:
-        weights = _weights(self._network, quadratic)
-        gram = ((self._channels * weights[:, :, None]) @ self._channels.mH).mT
+        network = self._network
+        weights, origin = _weights(network, quadratic), None
+        priced = _on_own_receivers(network, -quadratic.pull)
         # Written as a move from a point, the lift against rounding shifts no fixed point.
-        priced = -quadratic.pull.diag_embed()
-        origin = torch.zeros_like(gram[..., 0]).unflatten(2, (self._served.shape[2], -1))
         if near is not None:
-            priced = torch.addcmul(priced, near.effective, weights)
-            origin = near.position.flatten(0, 1).index_select(0, self._of_slots)
-            origin = scale(origin.unflatten(0, self._served.shape), self._served)
-        gradient = (self._channels @ priced[..., None]).view(origin.shape)
-        return lambda penalty: self._minimise(gram, gradient, origin, penalty)
+            priced, origin = torch.addcmul(priced, near.effective, weights), near.position
+        solve = cluster_systems(self._clusters, weights, priced, origin, self._lift)
 
-    def _minimise(
-        self, gram: Tensor, gradient: Tensor, origin: Tensor, penalty: Penalty
-    ) -> Minimiser:
-        network, matrix = self._network, gram.clone()
-        diagonal = self._of_members(penalty.diagonal.flatten(0, 1))
-        gradient = torch.addcmul(gradient, origin, diagonal)
-        if penalty.matrix is not None:
-            blocks = self._of_members(penalty.matrix.flatten(0, 1))
-            gradient = gradient + (origin[..., None, :] @ blocks)[..., 0, :]
-            by_member = matrix.unflatten(3, origin.shape[2:]).unflatten(2, origin.shape[2:])
-            by_member.diagonal(dim1=2, dim2=4).add_(blocks.movedim(2, 4))
-        factor = regularised_cholesky(matrix, diagonal.expand(origin.shape).flatten(2))
-        result = origin - divide(gradient.flatten(2)[:, :, None], factor).reshape(origin.shape)
+        def minimise(penalty: Penalty) -> Minimiser:
+            position = solve(*penalty)
+            return Minimiser(network.limits.loads(network.links, position), lambda: position)
 
-        def position() -> Tensor:
-            slots = result.flatten(0, 2).index_select(0, self._slots)
-            return network.links.without_spares(slots.unflatten(0, network.links.users.shape))
-
-        sent = abs_squared(result).flatten(0, 2)
-        total = sent.new_zeros(network.amplitude.numel(), sent.shape[1])
-        total = total.index_add(0, self._members, sent).unflatten(0, network.amplitude.shape)
-        return Minimiser(network.limits.loads_of(total), position)
-
-    def _of_members(self, values: Tensor) -> Tensor:
-        """Turn `[N B, ...]` into `[N, K, size, ...]`."""
-        return values.index_select(0, self._members).unflatten(0, self._served.shape)
+        return minimise
 
 
 class UserSpace:
@@ -167,10 +136,9 @@ class UserSpace:
         self._grams = as_pairs(user_gram(network.conj_channels).mT).flatten(2)
 
     def prepare(self, quadratic: Quadratic, near: Point | None) -> Minimise:
-        network, links, users = self._network, self._network.links, self._clusters.shape[1]
+        network, links, users = self._network, self._network.links, quadratic.pull.shape[1]
         inverse_weights = _floored(_weights(network, quadratic)).reciprocal()
-        own = inverse_weights.diagonal(dim1=1, dim2=2)
-        target = (quadratic.pull * own).diag_embed()[:, :, None]
+        target = (_on_own_receivers(network, quadratic.pull) * inverse_weights)[:, :, None]
 
         def minimise(penalty: Penalty) -> Minimiser:
             if _is_scalar(penalty):
@@ -255,10 +223,25 @@ class SharedAntennaSpace:
 
 
 def _weights(network: Network, quadratic: Quadratic, streams: int | None = None) -> Tensor:
-    """Return the weight of what user k hears of stream t, `[N, t, k]`."""
-    streams = streams or network.streams
-    user = torch.arange(quadratic.own.shape[1], device=quadratic.own.device) // streams
-    return torch.where(user[:, None] == user, quadratic.own[:, None], quadratic.price[:, None])
+    """Return the weight of stream t's power at receiver k, `[N, t, k]`."""
+    is_own = _is_own(network, streams or network.streams)
+    return torch.where(is_own, quadratic.own[:, None], quadratic.price[:, None])
+
+
+def _on_own_receivers(network: Network, values: Tensor) -> Tensor:
+    """Turn `[N, k]` into `[N, t, k]`, zero but at each stream's own receivers."""
+    return torch.where(_is_own(network, 1), values[:, None], 0)
+
+
+def _is_own(network: Network, streams: int) -> Tensor:
+    """Return bool `[t, k]`: receiver k belongs to a run of `streams` streams that holds t."""
+    links, receivers = network.links, network.conj_channels.shape[2]
+
+    def make() -> Tensor:
+        of_streams = torch.arange(links.user_count, device=links.users.device) // streams
+        return of_streams[:, None] == of_streams.repeat_interleave(receivers // links.user_count)
+
+    return links.remembered(f"own receivers {streams} {receivers}", make)
 
 
 def _floored(prices: Tensor) -> Tensor:
@@ -281,12 +264,15 @@ def _over_penalty(network: Network, vector: Tensor, penalty: Penalty) -> Tensor:
     links = network.links
     if penalty.matrix is None:
         return links.scale(vector, penalty.diagonal.reciprocal())
-    return links.pack(_divided(links.unpack(vector), penalty))
+    return links.divided(vector, regularised_cholesky(penalty.matrix.clone(), penalty.diagonal))
 
 
 def _mixing(gram: Tensor, price: Tensor, quadratic: Quadratic) -> Tensor:
     """Return Y, with which the precoders are `Y U D^-1`, by the Sherman-Morrison formula."""
     inverse = hermitian_inverse(gram.clone(), price.reciprocal())
+    # One step of refinement: the lift against rounding would shift the fixed point.
+    lift = rounding_margin(gram) * gram.diagonal(dim1=1, dim2=2).real
+    inverse = inverse + (inverse * lift[:, None]) @ inverse
     diagonal = inverse.diagonal(dim1=1, dim2=2).real
     # Two forms of c_t u_t M^-1 u_t^H: the first cancels for weak users, the second for strong.
     reach = torch.where(diagonal < 0.5 * price, 1 - diagonal / price, inner(inverse, gram))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import energy, inverse_sqrt, scale
+from ucn_torch._support.tensors import inverse_sqrt, scale
 from ucn_torch.solvers.core.cluster_blocks import Quadratic, cluster_blocks
 from ucn_torch.solvers.core.factors import UNCORRECTED, Factors
 from ucn_torch.solvers.core.limits import Multipliers
@@ -25,7 +25,7 @@ def cluster_rzf(network: Network, shaping: Shaping, factors: Factors = UNCORRECT
     quadratic = Quadratic(protection, protection, protection.to(network.conj_channels.dtype))
     penalty = network.penalty(protection).plus(regulariser[..., None])
     directions = cluster_blocks(network).prepare(quadratic, None)(penalty).position()
-    amplitude = inverse_sqrt(links.per_user(energy(directions))) * power.sqrt()
+    amplitude = inverse_sqrt(links.user_power(directions)) * power.sqrt()
     position = scale(directions, links.of_users(amplitude))
     loads = network.limits.loads(links, position).amax(2).clamp_min(TINY)
     mean = loads.sum(1, keepdim=True) / profile.stations[:, None]

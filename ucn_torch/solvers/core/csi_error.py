@@ -33,7 +33,7 @@ class Penalty(NamedTuple):
         result = links.scale(position, self.diagonal)
         if self.matrix is None:
             return result
-        return result + links.pack(links.unpack(position) @ self.matrix)
+        return result + links.times(position, self.matrix)
 
     def added_to(self, gram: Tensor) -> Tensor:
         """Add D to `[N, B, M, M]`, in place."""

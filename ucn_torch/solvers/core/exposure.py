@@ -31,7 +31,7 @@ def exposed_gram(network: Network, weights: Tensor) -> Tensor:
     batch, stations, users, antennas = channels.shape
     if users < _LEAST_USERS or antennas < _LEAST_ANTENNAS:
         return antenna_gram(channels, weights)
-    counts, most = network.derived("exposed users", lambda: _count_exposed(network))
+    counts, most = network.links.remembered("exposed users", lambda: _count_exposed(network))
     exposure = gains_of(network) * weights
     order = exposure.detach().argsort(dim=2, descending=True, stable=True)
     is_kept = torch.arange(users, device=order.device) < counts[:, None, None]

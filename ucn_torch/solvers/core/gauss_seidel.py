@@ -1,4 +1,4 @@
-"""BSs move in turn, each hearing the moves of those before it."""
+"""Gauss-Seidel over BSs: each moves in turn, and sees the moves of those before it."""
 
 from collections.abc import Callable
 
@@ -11,20 +11,26 @@ from ucn_torch.solvers.core.links import StationLinks, joined
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.products import divide, regularised_cholesky
 
-# From a BS's number, its links, its position and its streams as users hear them now, `[N, L, K]`,
-# to its new position.
+# From a BS's number, its links, its position and the effective channel now, `[N, t, k]`, to its new
+# position. The effective channel is changed in place afterwards.
 Turn = Callable[[int, StationLinks, Tensor, Tensor], Tensor]
 
 
 def sweep(network: Network, point: Point, turn: Turn) -> tuple[Tensor, Tensor]:
-    """Give each BS its turn. Return the new position, and what users hear of it."""
-    stations = network.derived("stations", network.links.by_station)
-    effective, positions = point.effective.clone(), []
-    for index, old in enumerate(network.links.split(point.position)):
-        station = stations[index]
-        positions.append(turn(index, station, old, station.of_users(effective)))
+    """Give each BS its turn. Return the new position and its effective channel."""
+    links, positions = network.links, []
+    effective = point.effective.clone(memory_format=torch.contiguous_format)
+    for index, (station, old) in enumerate(
+        zip(links.by_station(), links.split(point.position), strict=True)
+    ):
+        positions.append(turn(index, station, old, effective))
         station.add_effective(positions[-1] - old, effective)
     return joined(positions), effective
+
+
+def by_station(matrices: Tensor) -> tuple[Tensor, ...]:
+    """Split `[N, B, M, M]` into each BS's matrices, contiguous by columns."""
+    return matrices.mT.transpose(0, 1).contiguous().mT.unbind(0)
 
 
 class AntennaSearch:

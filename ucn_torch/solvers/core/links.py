@@ -1,18 +1,47 @@
 """The serving links of a group of BSs, packed so that little work is spent on the other links."""
 
+import copy
 from collections.abc import Callable
 from itertools import accumulate
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ucn_torch._support.checks import has_values
-from ucn_torch._support.tensors import as_pairs, inverse_sqrt, scale
+from ucn_torch._support.tensors import as_pairs, energy, inverse_sqrt, scale
+from ucn_torch.solvers.core.products import divide, whiten
+from ucn_torch.solvers.kernels import operator
 
 # From this many antennas and coefficients a BS, a product per BS beats a padded one on a CPU.
 _SEPARATE_ANTENNAS, _SEPARATE_COEFFICIENTS = 16, 4096
-# Adding a link's row to what users hear costs as much as a product over this many antennas.
+# Adding a link's row to the effective channel costs as much as a product over this many antennas.
 _ANTENNAS_PER_ROW = 30
+
+
+class Packing(NamedTuple):
+    """The links of some BSs in a row, as a kernel reads them.
+
+    Attributes:
+        conj_channels: those of all BSs, as an array `[N, B, K, M]`.
+        users: each slot's user, and -1 for a spare slot, as an array `[N, L]`.
+        widths: each BS's number of slots.
+        first: the first BS.
+    """
+
+    conj_channels: Any
+    users: Any
+    widths: tuple[int, ...]
+    first: int
+
+
+@operator
+def packing_for(widths: list[int], users: int, receivers: int, antennas: int, is_cpu: bool) -> str:
+    """Return the layout that suits BSs with these numbers of links: dense, padded or ragged."""
+    if min(widths) == users or antennas * users <= _ANTENNAS_PER_ROW * max(widths):
+        return "dense"
+    large = antennas >= _SEPARATE_ANTENNAS and receivers * antennas >= _SEPARATE_COEFFICIENTS
+    return "ragged" if large and is_cpu else "padded"
 
 
 class Links:
@@ -20,10 +49,10 @@ class Links:
 
     Each BS owns a run of the L slots, at least as wide as it has users in its fullest instance.
     Spare slots point at users that the BS does not serve, and link vectors are zero there.
-    This class takes one padded product for all BSs; its subclasses suit other shapes.
+    Each stream may have several receivers of its own, g, which lie side by side.
 
     Attributes:
-        conj_channels: the conjugate channels to all receive antennas, `[N, G, K, M]`.
+        conj_channels: the conjugate channels to all receivers, `[N, G, K, M]`.
         users: the user of each slot, `[N, L]`. With several streams a user, each counts as one.
         user_count: how many such users there are.
         active: 1 for a serving link and 0 for a spare slot, `[N, L]`.
@@ -39,23 +68,26 @@ class Links:
         widths: list[int],
         padded: bool,
     ) -> None:
-        self.conj_channels, self.users, self.user_count = conj_channels, users, user_count
-        self.active, self.widths, self._padded = active, widths, padded
-        self._even = min(widths) == max(widths)
+        self.users, self.user_count, self.active = users, user_count, active
+        self.widths, self._padded, self._even = widths, padded, min(widths) == max(widths)
         device, slots = users.device, users.shape[1]
-        self._rows = users
-        if len(users) > 1:
-            self._rows = users + user_count * torch.arange(len(users), device=device)[:, None]
+        instances = torch.arange(len(users), device=device)[:, None]
+        self._rows = users + user_count * instances
         self._flat_rows = self._rows.flatten()
         if self._even:
             self.stations = torch.arange(slots, device=device) // widths[0]
         else:
             ends = torch.tensor(list(accumulate(widths)), device=device)
             self.stations = torch.bucketize(torch.arange(slots, device=device), ends, right=True)
-        self._prepare()
+        stations = len(widths) * instances + self.stations
+        self._dense_rows = (stations * user_count + users).flatten()
+        self._remembered: dict[str, Any] = {}
+        self._set_channels(conj_channels)
 
-    def _prepare(self) -> None:
-        """Lay the channels out for this class's products."""
+    def _set_channels(self, conj_channels: Tensor) -> None:
+        self.conj_channels = conj_channels.contiguous()
+        self._by_station: list[StationLinks] | None = None
+        self._packing: Packing | None = None
 
     @staticmethod
     def of(conj_channels: Tensor, serving: Tensor, streams: int = 1) -> "Links":
@@ -72,32 +104,57 @@ class Links:
             *counts, served = torch.cat(
                 [loads.amax(0).clamp_min(streams), loads.sum()[None]]
             ).tolist()
-        width = max(counts)
-        if min(counts) == users or antennas * users <= _ANTENNAS_PER_ROW * width:
+        layout = packing_for(counts, users, receivers, antennas, conj_channels.is_cpu)
+        if layout == "dense":
             order = torch.arange(users, device=serving.device).repeat(batch, stations)
             active, widths = serving.flatten(1).to(dtype), [users] * stations
             return DenseLinks(conj_channels, order, users, active, widths, served != active.numel())
         mask, order = serving.to(torch.uint8).sort(dim=2, descending=True, stable=True)
-        large = antennas >= _SEPARATE_ANTENNAS and receivers * antennas >= _SEPARATE_COEFFICIENTS
-        if large and conj_channels.is_cpu:
+        if layout == "ragged":
             kept = torch.arange(users) < torch.tensor(counts)[:, None]
-            kind, widths, order, mask = SeparateLinks, counts, order[:, kept], mask[:, kept]
+            kind, widths, order, mask = RaggedLinks, counts, order[:, kept], mask[:, kept]
         else:
-            kind, widths = Links, [width] * stations  # type: ignore[assignment]
-            order, mask = order[..., :width].flatten(1), mask[..., :width].flatten(1)
+            kind, widths = Links, [max(counts)] * stations  # type: ignore[assignment]
+            order, mask = order[..., : widths[0]].flatten(1), mask[..., : widths[0]].flatten(1)
         return kind(conj_channels, order, users, mask.to(dtype), widths, served != mask.numel())
 
     def through(self, conj_channels: Tensor) -> "Links":
         """Return the same links with other channels."""
-        slots = self.users, self.user_count, self.active, self.widths, self._padded
-        return type(self)(conj_channels, *slots)
+        links = copy.copy(self)
+        links._set_channels(conj_channels)
+        return links
+
+    def remembered(self, name: str, make: Callable[[], Any]) -> Any:
+        """Return what is made once for these links, whatever their channels. It has no gradient."""
+        if name not in self._remembered:
+            self._remembered[name] = make()
+        return self._remembered[name]
+
+    @property
+    def packing(self) -> Packing:
+        if self._packing is None:
+            users = self.remembered("served", lambda: torch.where(self.active > 0, self.users, -1))
+            arrays = (z.contiguous().numpy(force=True) for z in (self.conj_channels, users))
+            self._packing = Packing(next(arrays), next(arrays), tuple(self.widths), 0)
+        return self._packing
 
     def by_station(self) -> list["StationLinks"]:
         """Split into one group per BS."""
-        parts = self.conj_channels.unbind(1), self.split(self._rows), self.split(self.active)
+        if self._by_station is None:
+            slots = self.remembered("slots by BS", self._slots_by_station)
+            parts = enumerate(zip(self.conj_channels.unbind(1), slots, strict=True))
+            self._by_station = [StationLinks(self, index, *part) for index, part in parts]
+        return self._by_station
+
+    def _slots_by_station(self) -> list["_Slots"]:
+        own = self._rows * self.user_count + self.users
+        served, active = torch.where(self.active > 0, self.users, -1), self.active[..., None]
+        parts = zip(*map(self.split, (self._rows, own, served, active)), strict=True)
         return [
-            StationLinks(channels, rows.flatten(), active[..., None] if self._padded else None)
-            for channels, rows, active in zip(*parts, strict=True)
+            _Slots(
+                rows.flatten(), own.flatten(), users.contiguous(), mask if self._padded else None
+            )
+            for rows, own, users, mask in parts
         ]
 
     def split(self, values: Tensor) -> tuple[Tensor, ...]:
@@ -108,12 +165,17 @@ class Links:
         if self._even:
             return values.unflatten(1, (len(self.widths), self.widths[0])).sum(2)
         totals = values.new_zeros(values.shape[0], len(self.widths), *values.shape[2:])
-        return totals.index_add(1, self.stations, values)
+        stations = self.stations.view(1, -1, *[1] * (values.ndim - 2))
+        return totals.scatter_add_(1, stations.expand_as(values), values)
 
     def spread(self, values: Tensor) -> Tensor:
         """Give each link its BS's entry of `[N, G, ...]`, in a shape that broadcasts to it."""
-        return values if len(self.widths) == 1 else values.index_select(1, self.stations)
+        if len(self.widths) == 1:
+            return values
+        stations = self.stations.view(1, -1, *[1] * (values.ndim - 2))
+        return values.gather(1, stations.expand(len(values), -1, *values.shape[2:]))
 
+    @operator
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         """Return Re<a, b> for each BS, `[N, G]`."""
         return self.dot(as_pairs(a), as_pairs(b)).squeeze(2)
@@ -124,6 +186,11 @@ class Links:
             return (a * b).reshape(len(a), len(self.widths), -1).sum(2, keepdim=True)
         return self.total((a * b).sum(2)).unsqueeze(2)
 
+    @operator
+    def user_power(self, position: Tensor) -> Tensor:
+        """Return each stream's squared norm over its cluster, `[N, K]`."""
+        return self.per_user(energy(position))
+
     def scale(self, vector: Tensor, factors: Tensor) -> Tensor:
         """Multiply each BS's links by its entry of `[N, G]`, or each antenna's by `[N, G, M]`."""
         if not self._even:
@@ -131,13 +198,29 @@ class Links:
         by_station = vector.unflatten(1, (len(self.widths), self.widths[0]))
         return scale(by_station, factors.unsqueeze(2)).flatten(1, 2)
 
+    @operator
+    def times(self, vector: Tensor, matrices: Tensor) -> Tensor:
+        """Multiply each link's row by its BS's entry of `[N, G, M, M]`."""
+        return self.by_matrices(torch.matmul, vector, matrices)
+
+    @operator
+    def whitened(self, vector: Tensor, factors: Tensor) -> Tensor:
+        """`whiten` each link's rows, `[N, L g, M]`, by its BS's Cholesky factor."""
+        return self.by_matrices(whiten, vector, factors)
+
+    @operator
+    def divided(self, vector: Tensor, factors: Tensor) -> Tensor:
+        """The same for `divide`."""
+        return self.by_matrices(divide, vector, factors)
+
     def by_matrices(
         self, apply: Callable[[Tensor, Tensor], Tensor], vector: Tensor, matrices: Tensor
     ) -> Tensor:
-        """Return the link vector of `apply(rows, matrix)` for each BS's entry of `[N, G, M, M]`."""
         if self._even:
             return apply(vector.unflatten(1, (len(self.widths), -1)), matrices).flatten(1, 2)
-        return joined(list(map(apply, self.split(vector), matrices.unbind(1))))
+        group = vector.shape[1] // self.users.shape[1]
+        parts = vector.split_with_sizes([group * width for width in self.widths], 1)
+        return joined(list(map(apply, parts, matrices.unbind(1))))
 
     def within_limits(self, position: Tensor, full_power: bool) -> Tensor:
         """Scale each BS down to its limit, or with `full_power` up to it too."""
@@ -151,71 +234,72 @@ class Links:
         rows = values.flatten(0, 1).index_select(0, self._flat_rows)
         return rows.view(self.users.shape + values.shape[2:])
 
+    def of_receivers(self, values: Tensor) -> Tensor:
+        """Give each link its own receivers' entries of `[N, K g, ...]`, as `[N, L, g, ...]`."""
+        return self.of_users(values.unflatten(1, (self.user_count, -1)))
+
     def per_user(self, values: Tensor) -> Tensor:
         """Sum `[N, L]` over each user's links, giving `[N, K]`."""
         return values.new_zeros(values.shape[0], self.user_count).scatter_add(1, self.users, values)
 
     def pack(self, dense: Tensor) -> Tensor:
         """Turn `[N, G, K, M]` into a link vector."""
-        packed = dense.flatten(0, 2).index_select(0, self.dense_rows())
+        packed = dense.flatten(0, 2).index_select(0, self._dense_rows)
         return self.without_spares(packed.unflatten(0, self.users.shape))
 
     def unpack(self, packed: Tensor) -> Tensor:
         """Turn a link vector into `[N, G, K, M]`, zero off the serving links."""
         shape = (len(packed), len(self.widths), self.user_count, packed.shape[2])
         dense = packed.new_zeros(shape).flatten(0, 2)
-        return dense.index_copy_(0, self.dense_rows(), packed.flatten(0, 1)).view(shape)
+        return dense.index_copy_(0, self._dense_rows, packed.flatten(0, 1)).view(shape)
 
     def dense_rows(self) -> Tensor:
         """Each slot's index into the flattened `[N, G, K]`."""
-        first = len(self.widths) * torch.arange(len(self.users), device=self.users.device)[:, None]
-        return ((first + self.stations) * self.user_count + self.users).flatten()
+        return self._dense_rows
 
     def without_spares(self, vector: Tensor) -> Tensor:
         return scale(vector, self.active) if self._padded else vector
 
+    @operator
     def effective_channel(self, position: Tensor) -> Tensor:
-        """Return stream t as receive antenna k hears it, `[N, t, k]`."""
-        effective = self._silence()
-        added = position.unflatten(1, (len(self.widths), -1)) @ self.conj_channels.mH
-        _add_rows(effective, self._flat_rows, added)
+        """Return the gain from stream t to receiver k, `[N, t, k]`."""
+        batch, _, receivers, _ = self.conj_channels.shape
+        effective = self.conj_channels.new_zeros(batch, self.user_count, receivers)
+        self._add_effective(position, effective)
         return effective
 
+    @operator
     def combine(self, coefficients: Tensor) -> Tensor:
         """The adjoint of `effective_channel`, for coefficients `[N, t, k]`."""
+        return self._combine(coefficients)
+
+    def _add_effective(self, position: Tensor, effective: Tensor) -> None:
+        added = position.unflatten(1, (len(self.widths), -1)) @ self.conj_channels.mH
+        _add_rows(effective, self._flat_rows, added)
+
+    def _combine(self, coefficients: Tensor) -> Tensor:
         rows = self.of_users(coefficients).unflatten(1, (len(self.widths), -1))
         return self.without_spares((rows @ self.conj_channels).flatten(1, 2))
 
-    def _silence(self) -> Tensor:
-        batch, _, receivers, _ = self.conj_channels.shape
-        return self.conj_channels.new_zeros(batch, self.user_count, receivers)
 
+class RaggedLinks(Links):
+    """For a CPU: each BS has just the slots that it needs, and a product of its own."""
 
-class SeparateLinks(Links):
-    """For large arrays on a CPU: no padding, and one product for each BS."""
-
-    def _prepare(self) -> None:
-        self._by_station = super().by_station()
-
-    def by_station(self) -> list["StationLinks"]:
-        return self._by_station
-
-    def effective_channel(self, position: Tensor) -> Tensor:
-        effective = self._silence()
-        for station, part in zip(self._by_station, self.split(position), strict=True):
+    def _add_effective(self, position: Tensor, effective: Tensor) -> None:
+        for station, part in zip(self.by_station(), self.split(position), strict=True):
             station.add_effective(part, effective)
-        return effective
 
-    def combine(self, coefficients: Tensor) -> Tensor:
+    def _combine(self, coefficients: Tensor) -> Tensor:
         # Taking a BS's rows just before its product keeps them in the cache.
-        return joined([part.combine(part.of_users(coefficients)) for part in self._by_station])
+        return joined([part.summed(part.of_users(coefficients)) for part in self.by_station()])
 
 
 class DenseLinks(Links):
     """For small arrays or full cooperation: a slot for every user, and one product for all."""
 
-    def _prepare(self) -> None:
-        self._stacked = self.conj_channels.transpose(1, 2).flatten(2)
+    def _set_channels(self, conj_channels: Tensor) -> None:
+        super()._set_channels(conj_channels)
+        self._stacked = conj_channels.transpose(1, 2).flatten(2)
 
     def per_user(self, values: Tensor) -> Tensor:
         return values.unflatten(1, (-1, self.user_count)).sum(1)
@@ -234,6 +318,22 @@ class DenseLinks(Links):
         return self.pack(stacked.unflatten(2, (len(self.widths), -1)).transpose(1, 2))
 
 
+class _Slots(NamedTuple):
+    """One BS's slots.
+
+    Attributes:
+        rows: each one's stream in the flattened `[N, t]`.
+        own: its own receivers in the flattened `[N, t, t]`.
+        served: its user, or -1 for a spare slot, `[N, L]`.
+        active: `[N, L, 1]`, or None where no slot is spare.
+    """
+
+    rows: Tensor
+    own: Tensor
+    served: Tensor
+    active: Tensor | None
+
+
 class StationLinks:
     """The links of one BS, with the few operations that its turn in a sweep needs.
 
@@ -241,25 +341,68 @@ class StationLinks:
         conj_channels: `[N, K, M]`.
     """
 
-    def __init__(self, conj_channels: Tensor, rows: Tensor, active: Tensor | None) -> None:
-        self.conj_channels, self._rows, self._active = conj_channels, rows, active
-        self._adjoint = conj_channels.mH
+    def __init__(self, group: Links, index: int, conj_channels: Tensor, slots: _Slots) -> None:
+        self.conj_channels, self._index, self._slots = conj_channels, index, slots
+        # Not the group itself: a cycle would keep its channels until the next garbage collection.
+        self._all_channels = group.conj_channels
+        self._packing: Packing | None = None
+
+    @property
+    def packing(self) -> Packing:
+        if self._packing is None:
+            users, channels = self._slots.served.numpy(), self._all_channels.numpy(force=True)
+            self._packing = Packing(channels, users, users.shape[1:], self._index)
+        return self._packing
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum((1, 2), keepdim=True)
+
+    def spread(self, values: Tensor) -> Tensor:
+        return values
 
     def of_users(self, effective: Tensor) -> Tensor:
         """Give each link its stream's row of `[N, t, k]`."""
         batch, _, receivers = effective.shape
-        return (
-            effective.reshape(-1, receivers).index_select(0, self._rows).view(batch, -1, receivers)
-        )
+        rows = effective.reshape(-1, receivers).index_select(0, self._slots.rows)
+        return rows.view(batch, -1, receivers)
 
-    def combine(self, coefficients: Tensor) -> Tensor:
+    def own_amplitudes(self, effective: Tensor) -> Tensor:
+        """Return the gains from each link's stream to its own receivers, `[N, L, g]`."""
+        batch, streams, receivers = effective.shape
+        own = effective.view(-1, receivers // streams).index_select(0, self._slots.own)
+        return own.view(batch, -1, receivers // streams)
+
+    def summed(self, coefficients: Tensor) -> Tensor:
         """Return each link's sum of the channels times its row of `[N, L, K]`."""
         result = torch.bmm(coefficients, self.conj_channels)
-        return result if self._active is None else result * self._active
+        return result if self._slots.active is None else result * self._slots.active
 
+    @operator
+    def priced_sum(self, effective: Tensor, price: Tensor, own: Tensor) -> Tensor:
+        """Sum the channels, times the links' rows of `effective` at the receivers' `price`.
+
+        At a link's own receivers, the coefficients are `own` instead, `[N, L, g]`.
+        """
+        priced = (self.of_users(effective) * price[:, None]).unflatten(2, (-1, own.shape[2]))
+        users = self._slots.served.clamp_min(0)[..., None, None].expand(-1, -1, 1, own.shape[2])
+        return self.summed(priced.scatter_(2, users, own[:, :, None]).flatten(2))
+
+    @operator
     def add_effective(self, position: Tensor, effective: Tensor) -> None:
-        """Add what this BS sends to `effective`, in place."""
-        _add_rows(effective, self._rows, torch.bmm(position, self._adjoint))
+        """Add what this BS sends to the contiguous `effective`, in place."""
+        _add_rows(effective, self._slots.rows, torch.bmm(position, self.conj_channels.mH))
+
+
+@operator
+def received_powers(effective: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each receiver's power from its own stream, and from all others, each `[N, K g]`."""
+    streams = effective.shape[1]
+    gains = as_pairs(effective).square()
+    own = gains.unflatten(2, (streams, -1, 2)).diagonal(dim1=1, dim2=2)
+    signal = own.sum(2).mT.flatten(1)
+    # Subtracting the signal from the total would cancel at high SINR.
+    own.zero_()
+    return signal, torch.add(*gains.sum(1).unflatten(1, (-1, 2)).unbind(2))
 
 
 def joined(parts: list[Tensor]) -> Tensor:

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import as_pairs
 from ucn_torch.solvers.core.csi_error import Penalty, WhiteErrors
 from ucn_torch.solvers.core.limits import AntennaLimits, Limits
-from ucn_torch.solvers.core.links import Links
+from ucn_torch.solvers.core.links import Links, received_powers
 from ucn_torch.solvers.core.objectives import SumRate
 from ucn_torch.solvers.core.profile import TINY, Profile
 
@@ -175,14 +174,8 @@ class Network:
         """Evaluate a precoder; `effective` saves the product where it is known."""
         if effective is None:
             effective = self.links.effective_channel(position)
-        gains = as_pairs(effective).square()
-        own = gains.unflatten(2, (-1, 2)).diagonal(dim1=1, dim2=2)
-        signal = own.sum(1)
-        # Subtracting the signal from the total would cancel at high SINR.
-        own.zero_()
-        interference = self.noise(position) + torch.add(
-            *gains.sum(1).unflatten(1, (-1, 2)).unbind(2)
-        )
+        signal, interference = received_powers(effective)
+        interference = self.noise(position) + interference
         rates = torch.log1p(signal / interference)
         value = self.objective.value(self.weights, rates)
         return Point(position, effective, signal, interference, rates, value)

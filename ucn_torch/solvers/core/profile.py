@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import energy
 from ucn_torch.solvers.core.links import Links
 
 TINY = 1e-15
@@ -36,7 +35,7 @@ class Profile(NamedTuple):
     @staticmethod
     def of(links: Links, own_channels: Tensor, serving: Tensor, weights: Tensor) -> "Profile":
         dtype = weights.dtype
-        snr = links.per_user(energy(own_channels))
+        snr = links.user_power(own_channels)
         stations = serving.any(2).sum(1).clamp_min(1).to(dtype)
         users = (snr > 0).sum(1).clamp_min(1).to(dtype)
         cluster = ((serving.sum(1) * (snr > 0)).sum(1) / users).clamp_min(1)

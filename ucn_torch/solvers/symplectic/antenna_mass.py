@@ -5,18 +5,19 @@ No quadratic lands a step on that many limits, so each turn searches for the mul
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import energy, scale
+from ucn_torch._support.tensors import scale
 from ucn_torch.solvers.core.gauss_seidel import AntennaSearch, sweep
 from ucn_torch.solvers.core.links import StationLinks
 from ucn_torch.solvers.core.network import Network, Point
-from ucn_torch.solvers.core.products import antenna_gram, unwhiten, whiten
+from ucn_torch.solvers.core.products import antenna_gram, divide_relieved, whiten
 from ucn_torch.solvers.symplectic.link_mass import (
     LinkMass,
     expected_prices,
     own_excess,
+    own_gram,
+    own_rows,
     relief,
     station_gradients,
 )
@@ -49,16 +50,15 @@ class AntennaLinkMass(LinkMass):
         curvatures = penalty.added_to(antenna_gram(network.conj_channels, price[:, None])).unbind(1)
         gradient_of = station_gradients(network, point, prices.interference)
         excesses = links.split(own_excess(network, point, prices, price, constants))
-        own_channels = links.split(network.own_channels())
+        own_channels = links.split(own_rows(network))
         search = AntennaSearch(network, prices.interference, memory)
 
         def turn(station: int, links: StationLinks, position: Tensor, effective: Tensor) -> Tensor:
             def step(force: Tensor, factor: Tensor) -> Tensor:
-                white, own = whiten(torch.cat([force, own_channels[station]], 1), factor).chunk(
-                    2, 1
-                )
-                overlap = (white * own.conj()).sum(2) * relief(excesses[station], energy(own))
-                return scale(unwhiten(torch.addcmul(white, overlap[..., None], own), factor), kick)
+                rows = own_channels[station]
+                own = whiten(rows.flatten(1, 2), factor).view(rows.shape)
+                mass = factor, own, relief(excesses[station], own_gram(own))
+                return scale(divide_relieved(force[:, None], *mass)[:, 0], kick)
 
             gradient, rounds = (
                 gradient_of(station, links, effective),

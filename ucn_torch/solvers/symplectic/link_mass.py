@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import add_scaled, energy
+from ucn_torch._support.tensors import abs_squared, link_gains, scale
 from ucn_torch.solvers.core.exposure import exposed_gram, gains_of
 from ucn_torch.solvers.core.factors import UNCORRECTED, Factors, times
-from ucn_torch.solvers.core.gauss_seidel import sweep
+from ucn_torch.solvers.core.gauss_seidel import by_station, sweep
 from ucn_torch.solvers.core.links import StationLinks, joined
 from ucn_torch.solvers.core.network import Network, Point, Prices
 from ucn_torch.solvers.core.objectives import SignalTerms
-from ucn_torch.solvers.core.products import regularised_cholesky, unwhiten, whiten
+from ucn_torch.solvers.core.products import divide_relieved, regularised_cholesky
 from ucn_torch.solvers.core.profile import FEATURES, TINY
 from ucn_torch.solvers.core.starts import Shaping, local_rzf
-from ucn_torch.solvers.symplectic.constraint import OneStation, project_onto_limit
+from ucn_torch.solvers.symplectic.constraint import project_onto_limit
 from ucn_torch.solvers.symplectic.corrections import Sizes
 from ucn_torch.solvers.symplectic.look_ahead import Kicked, LookAhead
 from ucn_torch.solvers.symplectic.mass import SHAPING_SHAPE, Dynamics, Mass, constant_dynamics
@@ -63,9 +63,8 @@ class _Factors(NamedTuple):
     Attributes:
         network: whose channels were factorised.
         cholesky: each BS's factor, `[N, M, M]`.
-        own: the whitened channels of each BS's links, `[N, 1, L, M]`.
-        own_conjugate: the same, conjugated.
-        own_energy: their squared norms, as one `[N, L]`.
+        own: the whitened channels of each BS's links to their own receivers, `[N, L, g, M]`.
+        own_gram: their Gram matrices, as one `[N, L, g, g]`.
         per_multiplier: `[N, B]`.
         price: the interference prices that were factorised, `[N, K]`.
     """
@@ -73,8 +72,7 @@ class _Factors(NamedTuple):
     network: Network
     cholesky: tuple[Tensor, ...]
     own: tuple[Tensor, ...]
-    own_conjugate: tuple[Tensor, ...]
-    own_energy: Tensor
+    own_gram: Tensor
     per_multiplier: Tensor
     price: Tensor
 
@@ -148,56 +146,45 @@ class LinkMass(Mass):
         price = torch.minimum(prices.interference, _PRICE_GROWTH * factors.price)
         gradient_of = station_gradients(network, point, price, corrected)
         excess = own_excess(network, point, prices, factors.price, constants, corrected)
-        correction = relief(excess * links.spread(factors.per_multiplier), factors.own_energy)
-        corrections = correction[:, None, :, None].to(point.effective.dtype).split(links.widths, 2)
-        per_multiplier = factors.per_multiplier[..., None, None].to(point.effective.dtype).unbind(1)
-        kicks = [kick] * len(links.widths)
-        if corrected.step is not None:
-            kicks = list(links.split(kick[:, None] * corrected.step))
+        per_multiplier = links.spread(factors.per_multiplier)[..., None]
+        reliefs = links.split(relief(excess * per_multiplier, factors.own_gram))
+        lengths = times(kick[:, None].expand_as(links.active), corrected.step)[..., None]
+        lengths = links.split((lengths * per_multiplier).to(point.position.dtype))
         gradients = []
 
         def turn(station: int, links: StationLinks, position: Tensor, effective: Tensor) -> Tensor:
-            cholesky = factors.cholesky[station]
-            gradient = gradient_of(station, links, effective) * per_multiplier[station]
-            gradients.append(gradient)
-            white = whiten(torch.cat([gradient, position], 1), cholesky)
-            white = white.view(len(white), 2, *gradient.shape[1:])
-            overlap = (white * factors.own_conjugate[station]).sum(3, keepdim=True)
-            white = torch.addcmul(white, overlap * corrections[station], factors.own[station])
-            uphill, normal = unwhiten(white.flatten(1, 2), cholesky).chunk(2, 1)
-            free = add_scaled(position, uphill, kicks[station], -1)
-            return project_onto_limit(
-                OneStation(), position, free, normal, self.settings.full_power
-            )
+            gradients.append(gradient_of(station, links, effective))
+            mass = factors.cholesky[station], factors.own[station], reliefs[station]
+            forces = torch.stack([gradients[-1], position], 1)
+            uphill, normal = divide_relieved(forces, *mass).unbind(1)
+            free = torch.addcmul(position, uphill, lengths[station], value=-1)
+            return project_onto_limit(links, position, free, normal, self.settings.full_power)
 
         position, effective = sweep(network, point, turn)
-        radial = links.inner(point.position, joined(gradients)) / factors.per_multiplier
+        radial = links.inner(point.position, joined(gradients))
         return Kicked(position, effective, _Memory(factors, radial))
 
 
 def station_gradients(
     network: Network, point: Point, price: Tensor, corrected: Factors = UNCORRECTED
 ) -> Callable[[int, StationLinks, Tensor], Tensor]:
-    """Return a BS's gradient in its turn, from its number, its links and what users hear now."""
+    """Return a BS's gradient in its turn, from its number, its links and the effective channel."""
     links, objective = network.links, network.objective
     marginal = times(objective.marginal(network.weights, point.rates), corrected.signal)
-    terms = SignalTerms(
-        -marginal, point.interference, point.rates, objective.concavity(point.rates)
-    )
-    marginal, *others = links.of_users(torch.stack(terms, 2)).split(1, 2)
+    concavity = objective.concavity(point.rates)
+    terms = SignalTerms(-marginal, point.interference, point.rates, concavity)
+    marginal, *others = links.of_receivers(torch.stack(terms, 2)).unbind(3)
     columns = times(marginal, corrected.pull), *others
     of_stations = [SignalTerms(*parts) for parts in zip(*map(links.split, columns), strict=True)]
-    slots, row = links.split(links.users[..., None]), price[:, None].to(point.effective.dtype)
     leaks = None
     if network.errors is not None:
         leaks = links.split(network.penalty(price).gradient(links, point.position))
 
     def gradient(station: int, links: StationLinks, effective: Tensor) -> Tensor:
-        amplitude = effective.gather(2, slots[station])
+        amplitude = links.own_amplitudes(effective)
         # The signal's price follows each BS's move. If it lagged, a cluster would overshoot.
-        signal = torch.view_as_real(amplitude).square().sum(3)
-        pull = amplitude * objective.signal_price(signal, of_stations[station])
-        result = links.combine((effective * row).scatter_(2, slots[station], pull))
+        pull = amplitude * objective.signal_price(abs_squared(amplitude), of_stations[station])
+        result = links.priced_sum(effective, price, pull)
         return result if leaks is None else result + leaks[station]
 
     return gradient
@@ -211,14 +198,34 @@ def own_excess(
     constants: Constants,
     corrected: Factors = UNCORRECTED,
 ) -> Tensor:
-    """Return by how much the `factorised` prices overstate each link's own curvature, `[N, L]`."""
+    """Return by how much the `factorised` prices overstate a link's own curvature, `[N, L, g]`."""
     excess = torch.relu(factorised - times(constants.own * prices.signal, corrected.own))
-    return network.links.of_users(excess - network.own_curvature(point, prices.signal))
+    return network.links.of_receivers(excess - network.own_curvature(point, prices.signal))
 
 
-def relief(excess: Tensor, own_energy: Tensor) -> Tensor:
-    """Return the Sherman-Morrison coefficient that takes `excess` off a whitened channel."""
-    return excess / (1 - excess * own_energy).clamp_min(64 * torch.finfo(excess.dtype).eps)
+def own_rows(network: Network) -> Tensor:
+    """Return each link's conjugate channels to its own receivers, `[N, L, g, M]`."""
+    links, channels = network.links, network.conj_channels
+    if channels.shape[2] == links.user_count:
+        return network.own_channels()[:, :, None]
+    rows = links.pack(channels.unflatten(2, (links.user_count, -1)).flatten(3))
+    return rows.unflatten(2, (-1, channels.shape[3]))
+
+
+def own_gram(own: Tensor) -> Tensor:
+    """Return the Gram matrices of whitened `own_rows`, `[N, L, g, g]`: real, if g is 1."""
+    return link_gains(own)[..., None] if own.shape[2] == 1 else own @ own.mH
+
+
+def relief(excess: Tensor, gram: Tensor) -> Tensor:
+    """Return Woodbury's coefficients, which take `excess` off the channels of this `own_gram`."""
+    least = 64 * torch.finfo(excess.dtype).eps
+    if not gram.is_complex():
+        share = excess[..., None] / (1 - excess[..., None] * gram).clamp_min(least)
+        return torch.complex(share, torch.zeros_like(share))
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    rest = (1 + least) * identity - scale(gram, excess)
+    return torch.linalg.solve_ex(rest, scale(identity.expand_as(gram), excess)).result
 
 
 def expected_prices(network: Network, prices: Prices, constants: Constants) -> Tensor:
@@ -243,8 +250,7 @@ def _factorise(
     if network.errors is not None:
         network.penalty(price).times(per_multiplier).added_to(gram)
     cholesky = regularised_cholesky(gram, 1.0)
-    own = links.by_matrices(whiten, network.own_channels(), cholesky)
-    plain, conjugate = (z[:, None].split(links.widths, 2) for z in (own, own.conj_physical()))
-    return _Factors(
-        network, cholesky.unbind(1), plain, conjugate, energy(own), per_multiplier, price
-    )
+    rows = own_rows(network)
+    own = links.whitened(rows.flatten(1, 2), cholesky).view(rows.shape)
+    mass = by_station(cholesky), links.split(own), own_gram(own)
+    return _Factors(network, *mass, per_multiplier, price)

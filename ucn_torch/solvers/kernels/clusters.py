@@ -1,0 +1,240 @@
+"""Kernels for the users' small systems over their clusters, with one user in each lane.
+
+A Hermitian system is kept as its lower triangle, by pairs of rows of equal length. The conjugate
+of its right-hand side is one more row, so that factorising does the forward substitution too.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ucn_torch.solvers.kernels.launch import Kernel, array, inline_routine, lanes_of, routine
+from ucn_torch.solvers.kernels.simd import (
+    conj,
+    constant,
+    fma,
+    lane_count,
+    load_column,
+    no_rows,
+    numbers,
+    reciprocal,
+    scaled,
+    sqrt,
+    vectors,
+    where_finite,
+    with_row,
+    zero,
+)
+from ucn_torch.solvers.kernels.tiles import adjacent_rows, gather, scatter
+
+# A Gram matrix is summed over at most this many receivers at a time, which stay in the cache.
+_DEPTH = 64
+
+
+@inline_routine
+def _row(index: int) -> int:
+    """Return where a row begins."""
+    return (index + 1) // 2 * (index // 2 + 1) * 2
+
+
+@inline_routine
+def _triangle(size: int) -> int:
+    """Return the length of a system with its right-hand side."""
+    return _row(size // 2 * 2 + 2)
+
+
+@inline_routine
+def _four_dots(a: Any, next_a: Any, b: Any, next_b: Any, length: int) -> Any:
+    """Return each of two rows times the conjugate of each of two others."""
+    s00 = s01 = s10 = s11 = zero(a)
+    for k in range(length):
+        a0, a1, b0, b1 = a[k], next_a[k], conj(b[k]), conj(next_b[k])
+        s00, s01, s10, s11 = fma(a0, b0, s00), fma(a0, b1, s01), fma(a1, b0, s10), fma(a1, b1, s11)
+    return s00, s01, s10, s11
+
+
+@inline_routine
+def _listed_rows(listed: Any, first: int, count: int, member: int, length: int) -> Any:
+    """Return the rows that `listed` names for one member of some users' clusters."""
+    rows = no_rows()
+    for lane in range(count):
+        if listed[first + lane, member] >= 0:
+            rows = with_row(rows, lane, listed[first + lane, member] * length)
+    return rows
+
+
+@routine
+def _solve(system: Any, size: int, x: Any, scratch: Any) -> None:
+    """Solve by Cholesky's method, in place. Where that fails, divide by the diagonal instead."""
+    per_pivot, fallback, right = scratch, scratch + (size + 2), system + _row(size)
+    for i in range(size):
+        fallback[i] = scaled(conj(right[i]), reciprocal(system[_row(i) + i]))
+    for i in range(0, size + 1, 2):
+        a, next_a = system + _row(i), system + _row(i + 1)
+        for j in range(0, i + 2, 2):
+            b, next_b = system + _row(j), system + _row(j + 1)
+            s00, s01, s10, s11 = _four_dots(a, next_a, b, next_b, j)
+            if j == i:
+                per_pivot[i] = reciprocal(sqrt(a[i] - s00))
+            upper, lower = scaled(a[j] - s00, per_pivot[j]), scaled(next_a[j] - s10, per_pivot[j])
+            a[j], next_a[j] = upper, lower
+            between = conj(next_b[j])
+            upper, lower = (
+                a[j + 1] - fma(upper, between, s01),
+                next_a[j + 1] - fma(lower, between, s11),
+            )
+            if j == i:
+                per_pivot[i + 1] = reciprocal(sqrt(lower))
+            a[j + 1], next_a[j + 1] = (
+                scaled(upper, per_pivot[j + 1]),
+                scaled(lower, per_pivot[j + 1]),
+            )
+    all_pivots = zero(x)
+    for i in range(size):
+        x[i], all_pivots = conj(right[i]), all_pivots + per_pivot[i]
+    for i in range(size - 1, -1, -1):
+        z, row = scaled(x[i], per_pivot[i]), system + _row(i)
+        x[i] = where_finite(all_pivots, z, fallback[i])
+        for k in range(i):
+            x[k] = fma(-z, conj(row[k]), x[k])
+
+
+def cluster_systems(
+    clusters: Any, weights: Tensor, priced: Tensor, origin: Tensor | None, lift: float
+) -> Callable[[Tensor, Tensor | None], Tensor]:
+    channels, stations, slots = map(
+        array, (clusters.conj_channels, clusters.stations, clusters.slots)
+    )
+    batch, _, receivers, antennas = channels.shape
+    stations, slots = (listed.reshape(-1, listed.shape[2]) for listed in (stations, slots))
+    size, groups = stations.shape[1] * antennas, -(-len(stations) // lanes_of(channels))
+    # PyTorch's memory is aligned to whole vectors.
+    systems = clusters.conj_channels.new_empty(groups, _triangle(size), lanes_of(channels)).numpy()
+    depth = -(-receivers // -(-receivers // _DEPTH))
+    _grams(
+        channels,
+        stations,
+        array(weights),
+        array(priced),
+        depth,
+        systems,
+        tasks=groups,
+        flops=4 * len(stations) * receivers * (size + 4) ** 2,
+        scratch=depth * (size + 3 + antennas),
+    )
+    shape = batch, clusters.slot_count, antennas
+    start = np.zeros(shape, channels.dtype) if origin is None else array(origin)
+
+    def solve(diagonal: Tensor, matrix: Tensor | None) -> Tensor:
+        position = clusters.conj_channels.new_zeros(shape)
+        _minimise(
+            start,
+            systems,
+            stations,
+            slots,
+            array(diagonal),
+            np.empty((0,) * 4, start.dtype) if matrix is None else array(matrix),
+            lift,
+            position.numpy(),
+            tasks=groups,
+            flops=4 * len(stations) * (size + 8) ** 3 / 3,
+            scratch=_triangle(size) + 4 * size + 2 + antennas,
+        )
+        return position
+
+    return solve
+
+
+@Kernel
+def _grams(
+    group: int,
+    h: Any,
+    channels: Any,
+    stations: Any,
+    weights: Any,
+    priced: Any,
+    depth: int,
+    out: Any,
+) -> None:
+    """Each system is `H diag(weights) H^H`, with the right-hand side `H priced`."""
+    receivers, antennas = channels.shape[2:]
+    members, first = stations.shape[1], group * lane_count(h)
+    size, count = members * antennas, min(lane_count(h), len(stations) - first)
+    system = vectors(out) + group * _triangle(size)
+    root, coefficient, raw = h + depth * (size + 1), h + depth * (size + 2), h + depth * (size + 3)
+    right, users = system + _row(size), adjacent_rows(first, count, receivers)
+    for i in range(_triangle(size)):
+        system[i] = zero(h)
+    for start in range(0, receivers, depth):
+        length = min(depth, receivers - start)
+        gather(coefficient, numbers(priced) + start, users, length)
+        for k in range(length):
+            root[k] = sqrt(load_column(numbers(weights) + (start + k), users))
+            h[size * depth + k] = zero(h)
+        for member in range(members):
+            rows = _listed_rows(stations, first, count, member, receivers * antennas)
+            gather(raw, numbers(channels) + start * antennas, rows, length * antennas)
+            for m in range(antennas):
+                i, total = member * antennas + m, zero(h)
+                for k in range(length):
+                    z = raw[k * antennas + m]
+                    h[i * depth + k], total = scaled(z, root[k]), fma(z, coefficient[k], total)
+                right[i] = right[i] + conj(total)
+        for i in range(0, size, 2):
+            a, next_a = system + _row(i), system + _row(i + 1)
+            for j in range(0, i + 2, 2):
+                one, other = h + i * depth, h + j * depth
+                s00, s01, s10, s11 = _four_dots(one, one + depth, other, other + depth, length)
+                a[j], a[j + 1] = a[j] + s00, a[j + 1] + s01
+                next_a[j], next_a[j + 1] = next_a[j] + s10, next_a[j + 1] + s11
+
+
+@Kernel
+def _minimise(
+    group: int,
+    system: Any,
+    origin: Any,
+    systems: Any,
+    stations: Any,
+    slots: Any,
+    diagonal: Any,
+    matrix: Any,
+    lift: float,
+    out: Any,
+) -> None:
+    """Add each member's penalty to the system, and its gradient to the right-hand side. Solve."""
+    antennas, members, first = origin.shape[2], stations.shape[1], group * lane_count(system)
+    size, count = members * antennas, min(lane_count(system), len(stations) - first)
+    length, stored = _triangle(size), vectors(systems) + group * _triangle(size)
+    x, move, right = system + length, system + (length + size), system + _row(size)
+    scratch, levels = system + (length + 2 * size), diagonal.shape[2]
+    for i in range(length):
+        system[i] = stored[i]
+    for member in range(members):
+        at = member * antennas
+        gather(
+            x + at, numbers(origin), _listed_rows(slots, first, count, member, antennas), antennas
+        )
+        of_diagonal = _listed_rows(stations, first, count, member, levels)
+        of_matrix = _listed_rows(stations, first, count, member, antennas * antennas)
+        for m in range(antennas if len(matrix) else 0):
+            gather(scratch, numbers(matrix) + m * antennas, of_matrix, antennas)
+            for n in range(antennas):
+                right[at + n] = right[at + n] + conj(fma(x[at + m], scratch[n], zero(x)))
+                if n >= m:
+                    system[_row(at + n) + at + m] = system[_row(at + n) + at + m] + scratch[n]
+        for m in range(antennas):
+            i, level = at + m, load_column(numbers(diagonal) + m % levels, of_diagonal)
+            right[i] = right[i] + scaled(conj(x[i]), level)
+            entry = system[_row(i) + i]
+            entry = fma(entry, constant(x, lift), entry + level)
+            # A cluster's missing member has no channel and no penalty.
+            system[_row(i) + i] = where_finite(reciprocal(entry), entry, constant(x, 1.0))
+    _solve(system, size, move, scratch)
+    for i in range(size):
+        x[i] = x[i] - move[i]
+    for member in range(members):
+        rows = _listed_rows(slots, first, count, member, antennas)
+        scatter(x + member * antennas, numbers(out), rows, antennas, False)

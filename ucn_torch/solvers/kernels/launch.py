@@ -1,0 +1,250 @@
+"""Compiling a kernel, caching its machine code, and running its tasks on PyTorch's threads.
+
+Tasks run on the OpenMP team that PyTorch already has. A second pool would fight it for the cores,
+and Numba's own can reset PyTorch's thread count.
+"""
+
+import ctypes
+import hashlib
+import os
+import platform
+import sys
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
+from torch import Tensor
+
+from ucn_torch._support.torch_internals import extension_library
+from ucn_torch.solvers.kernels.simd import CHECKED, VECTOR_BYTES, Emitter, Pointer
+
+# Kernels allocate nothing, so they need no reference counts, over which threads would contend.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "boundscheck": CHECKED}
+# Sums may be reordered, so that their loops are vectorised. NaN and infinity keep their meaning.
+_OPTIONS["fastmath"] = {"reassoc", "contract"}
+# With fewer flops, waking the other threads costs more than it saves.
+_THREADED_FLOPS = 600_000
+_CACHE_LINE = 64
+# The bits of x86's control register that flush denormal numbers to zero. They are slow.
+_FLUSH_DENORMALS = 0x8040
+_INT, _INT32, _BYTES = ir.IntType(64), ir.IntType(32), ir.IntType(8).as_pointer()
+
+routine = register_jitable(**_OPTIONS)
+inline_routine = register_jitable(forceinline=True, **_OPTIONS)
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """Return a tensor as a contiguous array, on the same memory if it is contiguous."""
+    return tensor.contiguous().numpy(force=True)
+
+
+def lanes_of(values: np.ndarray) -> int:
+    return VECTOR_BYTES // values.real.itemsize
+
+
+class Kernel:
+    """Runs `body(task, scratch, *arguments)` for tasks that write to separate memory.
+
+    The first argument is an array in the kernel's precision. `scratch` points at a thread's own
+    vectors. Which thread takes a task does not change its result.
+    """
+
+    def __init__(self, body: Callable[..., None]) -> None:
+        self._name = body.__name__
+        self._body = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(body)
+        self._entries: dict[np.dtype, Any] = {}
+
+    def __call__(self, *arguments: Any, tasks: int, flops: float, scratch: int = 0) -> None:
+        if not tasks:
+            return
+        dtype = arguments[0].dtype
+        entry = self._entries.get(dtype) or self._entries.setdefault(dtype, self._entry(dtype))
+        threads = thread_count(flops) if tasks > 1 else 1
+        size = (2 * VECTOR_BYTES * scratch + _CACHE_LINE) // dtype.itemsize
+        memory, openmp = np.empty((threads, size), dtype), _openmp_parallel()
+        if threads == 1 or openmp:
+            failed = entry(0, tasks, memory, openmp, arguments)
+        else:
+            ends = [tasks * index // threads for index in range(threads + 1)]
+            with ThreadPoolExecutor(threads) as pool:
+                shares = zip(ends, ends[1:], memory[:, None], strict=False)
+                failed = sum(pool.map(lambda share: entry(*share, 0, arguments), shares))
+        if failed:
+            raise IndexError(f"the kernel {self._name} reached outside its arrays")
+
+    def _entry(self, dtype: np.dtype) -> Any:
+        # Numba cannot cache a closure, and processes that add to one function's cache can clash.
+        scope = {"__name__": __name__, "_run_tasks": _run_tasks, "_BODY": self._body}
+        function = FunctionType(_entry_point.__code__, scope)
+        function.__qualname__ = f"{self._name}_{dtype}"
+        entry = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        if (folder := _cache_folder()) is not None:
+            theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            try:
+                entry.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = theirs
+        return entry
+
+
+def thread_count(flops: float) -> int:
+    # All threads or one: OpenMP would end the rest, and PyTorch would have to start them again.
+    return torch.get_num_threads() if flops >= _THREADED_FLOPS else 1
+
+
+_BODY: Any = None
+
+
+def _entry_point(first: int, last: int, memory: np.ndarray, openmp: int, arguments: Any) -> int:
+    return _run_tasks(_BODY, first, last, memory, openmp, arguments)
+
+
+@intrinsic
+def _run_tasks(
+    _: Any, body: Any, first: Any, last: Any, memory: Any, openmp: Any, arguments: Any
+) -> Any:
+    """Run the tasks on a thread for each row of `memory`. Return 1 if one of them failed."""
+    _announce()
+    scratch = Pointer(getattr(memory.dtype, "underlying_float", memory.dtype), "vectors")
+    kinds = (types.intp, scratch, *arguments)
+    body.dispatcher.compile(kinds)
+    compiled = body.dispatcher.overloads[kinds]
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
+        _, first, last, rows, openmp, shared = values
+        rows = context.make_array(memory)(context, builder, rows)
+        threads, size = cgutils.unpack_tuple(builder, rows.shape)
+        chunk = builder.sdiv(builder.sub(last, first), builder.mul(threads, _INT(16)))
+        fields = (
+            first,
+            builder.ptrtoint(rows.data, _INT),
+            _INT(0),
+            last,
+            builder.add(chunk, _INT(1)),
+            builder.mul(size, rows.itemsize),
+            shared,
+        )
+        state = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, fields))
+        context.add_linking_libs([compiled.library])
+        worker = _worker(context, builder.module, compiled, state.type)
+        data = builder.bitcast(state, _BYTES)
+        with builder.if_else(builder.icmp_signed(">", threads, _INT(1))) as (team, alone):
+            with team:
+                kind = ir.FunctionType(ir.VoidType(), [worker.type, _BYTES, _INT32, _INT32])
+                parallel = builder.inttoptr(openmp, kind.as_pointer())
+                builder.call(parallel, [worker, data, builder.trunc(threads, _INT32), _INT32(0)])
+            with alone:
+                builder.call(worker, [data])
+        return builder.load(cgutils.gep_inbounds(builder, state, 0, 2))
+
+    return types.intp(body, first, last, memory, openmp, arguments), lower
+
+
+def _worker(context: Any, module: ir.Module, compiled: Any, state_type: ir.Type) -> ir.Function:
+    """Write what each thread runs: take scratch memory, then tasks until none is left."""
+    worker = ir.Function(module, ir.FunctionType(ir.VoidType(), [_BYTES]), "worker")
+    worker.linkage = "internal"
+    builder = ir.IRBuilder(worker.append_basic_block())
+    state = builder.bitcast(worker.args[0], state_type)
+    next_task, next_memory, failed, *constants = (
+        cgutils.gep_inbounds(builder, state, 0, field) for field in range(7)
+    )
+    last, chunk, size, shared = map(builder.load, constants)
+    start = builder.atomic_rmw("add", next_memory, size, "monotonic")
+    aligned = builder.and_(builder.add(start, _INT(_CACHE_LINE - 1)), _INT(-_CACHE_LINE))
+    kind = compiled.signature.args[1]
+    reals = builder.sdiv(builder.sub(size, _INT(_CACHE_LINE)), _INT(kind.vector.real.bitwidth // 8))
+    scratch = Emitter(context, builder, kind.vector).pointer(
+        kind, builder.inttoptr(aligned, _BYTES), reals
+    )
+    restore = _flush_denormals(builder)
+    take, work, done = (worker.append_basic_block() for _ in range(3))
+    builder.branch(take)
+    builder.position_at_end(take)
+    first = builder.atomic_rmw("add", next_task, chunk, "monotonic")
+    builder.cbranch(builder.icmp_signed("<", first, last), work, done)
+    builder.position_at_end(work)
+    end = builder.add(first, chunk)
+    end = builder.select(builder.icmp_signed("<", end, last), end, last)
+    with cgutils.for_range(builder, end, start=first) as loop:
+        values = [loop.index, scratch, *cgutils.unpack_tuple(builder, shared)]
+        status, _ = context.call_internal_no_propagate(
+            builder, compiled.fndesc, compiled.signature, values
+        )
+        with builder.if_then(status.is_error, likely=False):
+            builder.store(_INT(1), failed)
+    builder.branch(take)
+    builder.position_at_end(done)
+    restore()
+    builder.ret_void()
+    return worker
+
+
+def _flush_denormals(builder: ir.IRBuilder) -> Callable[[], Any]:
+    """Switch denormals off on x86. Return a function that writes the switch back."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return lambda: None
+
+    def call(name: str, register: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [_BYTES])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}")
+        builder.call(function, [builder.bitcast(register, _BYTES)])
+
+    theirs, ours = builder.alloca(_INT32), builder.alloca(_INT32)
+    call("stmxcsr", theirs)
+    builder.store(builder.or_(builder.load(theirs), _INT32(_FLUSH_DENORMALS)), ours)
+    call("ldmxcsr", ours)
+    return lambda: call("ldmxcsr", theirs)
+
+
+@cache
+def _openmp_parallel() -> int:
+    """Return the address of `GOMP_parallel` in PyTorch's OpenMP, or 0 if it has none."""
+    try:
+        library = ctypes.CDLL(extension_library())
+        address = ctypes.cast(library.GOMP_parallel, ctypes.c_void_p).value or 0
+    except (AttributeError, OSError, RuntimeError):
+        return 0
+    with suppress(AttributeError):
+        # A forked child would wait forever for a team that it has not inherited.
+        end_team = library.omp_pause_resource_all
+        os.register_at_fork(before=lambda: end_team(1))
+    return address
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """Return a writable folder for this source and processor, if there is one.
+
+    Numba's own cache does not notice a change in a file that a kernel calls into.
+    """
+    package = Path(__file__).parent
+    source = b"".join(path.read_bytes() for path in sorted(package.glob("*.py")))
+    build = f"{CHECKED} {numba.__version__} {binding.get_host_cpu_name()}"
+    name = hashlib.sha256(source + build.encode()).hexdigest()[:16]
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for parent in (numba.config.CACHE_DIR or user, package / "__pycache__"):
+        with suppress(OSError):
+            folder = Path(parent, "ucn_torch", name)
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+@cache
+def _announce() -> None:
+    kept = "once" if _cache_folder() else "set NUMBA_CACHE_DIR to a writable folder to keep them"
+    print(f"Compiling the native kernels that this solve needs ({kept}).", file=sys.stderr)

@@ -1,0 +1,292 @@
+"""Kernels for link vectors: products with the channels, inner products and the projection.
+
+`links` is a `Links` or a `StationLinks`.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ucn_torch.solvers.kernels.launch import Kernel, array, inline_routine, lanes_of, thread_count
+from ucn_torch.solvers.kernels.matrices import by_factors, tiles_of
+from ucn_torch.solvers.kernels.simd import no_rows, numbers, scaled, with_lane, with_row
+from ucn_torch.solvers.kernels.tiles import adjacent_rows, conjugate, gather, multiply, scatter
+
+
+def _reals(vector: Tensor) -> np.ndarray:
+    values = array(vector)
+    return values.view(values.real.dtype)
+
+
+def packing_for(widths: list[int], users: int, *_: Any) -> str:
+    """The kernels need no padding. One large product is still faster where most links serve."""
+    return "dense" if 2 * sum(widths) > users * len(widths) else "ragged"
+
+
+def effective_channel(links: Any, position: Tensor) -> Tensor:
+    effective = position.new_zeros(len(position), links.user_count, links.conj_channels.shape[2])
+    add_effective(links, position, effective)
+    return effective
+
+
+def add_effective(links: Any, position: Tensor, effective: Tensor) -> None:
+    channels, users, widths, first = links.packing
+    rows, receivers = array(position), effective.shape[2]
+    flops = 8 * rows.size * receivers + 40 * users.size * receivers
+    # BSs add to the same streams, so threads share an instance's receivers and not its BSs.
+    parts = -(-thread_count(flops) // len(rows))
+    length = 4 * -(-receivers // (4 * parts))
+    _add_effective(
+        channels,
+        users,
+        tiles_of(widths, lanes_of(rows), first),
+        rows,
+        length,
+        effective.numpy(),
+        tasks=len(rows) * -(-receivers // length),
+        flops=flops,
+        scratch=rows.shape[2] + length + 3,
+    )
+
+
+@inline_routine
+def _streams(users: Any, instance: int, first: int, count: int, streams: int, length: int) -> Any:
+    """Return the rows of these slots' streams in `[N, streams, length]`, and if there are any."""
+    rows, used = no_rows(), False
+    for lane in range(count):
+        user = users[instance, first + lane]
+        if user >= 0:
+            rows, used = with_row(rows, lane, (instance * streams + user) * length), True
+    return rows, used
+
+
+@Kernel
+def _add_effective(
+    task: int,
+    tile: Any,
+    channels: Any,
+    users: Any,
+    tiles: Any,
+    position: Any,
+    length: int,
+    out: Any,
+) -> None:
+    _, stations, receivers, antennas = channels.shape
+    parts = (receivers + length - 1) // length
+    instance, start = task // parts, task % parts * length
+    length, added = min(length, receivers - start), tile + antennas
+    for index in range(len(tiles)):
+        station, first, count = tiles[index, 0], tiles[index, 1], tiles[index, 2]
+        streams, used = _streams(users, instance, first, count, out.shape[1], receivers)
+        if used:
+            slots = adjacent_rows(instance * users.shape[1] + first, count, antennas)
+            own = (
+                numbers(channels) + ((instance * stations + station) * receivers + start) * antennas
+            )
+            gather(tile, numbers(position), slots, antennas)
+            conjugate(tile, antennas)
+            multiply(added, length, tile, antennas, own, 1, antennas)
+            conjugate(added, length)
+            scatter(added, numbers(out) + start, streams, length, True)
+
+
+def combine(links: Any, coefficients: Tensor) -> Tensor:
+    return _combine(*links.packing, array(coefficients))
+
+
+def priced_sum(links: Any, effective: Tensor, price: Tensor, own: Tensor) -> Tensor:
+    return _combine(*links.packing, array(effective), array(price), array(own))
+
+
+def times(links: Any, vector: Tensor, matrices: Tensor) -> Tensor:
+    _, users, widths, first = links.packing
+    slots = np.where(users < 0, -1, np.arange(users.shape[1]))
+    return _combine(array(matrices), slots, widths, first, array(vector))
+
+
+def _combine(
+    channels: np.ndarray,
+    users: np.ndarray,
+    widths: tuple[int, ...],
+    first: int,
+    coefficients: np.ndarray,
+    price: np.ndarray | None = None,
+    own: np.ndarray | None = None,
+) -> Tensor:
+    tiles, (receivers, antennas) = tiles_of(widths, lanes_of(channels), first), channels.shape[2:]
+    result = torch.empty((*users.shape, antennas), dtype=_COMPLEX[channels.itemsize])
+    _priced_sum(
+        channels,
+        users,
+        tiles,
+        coefficients,
+        np.empty((0, 0), channels.real.dtype) if price is None else price,
+        np.empty((0, 0, 0), channels.dtype) if own is None else own,
+        result.numpy(),
+        tasks=len(users) * len(tiles),
+        flops=users.size * receivers * (8 * antennas + 40),
+        scratch=receivers + antennas + 3,
+    )
+    return result
+
+
+_COMPLEX = {8: torch.complex64, 16: torch.complex128}
+
+
+@Kernel
+def _priced_sum(
+    task: int,
+    tile: Any,
+    channels: Any,
+    users: Any,
+    tiles: Any,
+    coefficients: Any,
+    price: Any,
+    own: Any,
+    out: Any,
+) -> None:
+    _, stations, receivers, antennas = channels.shape
+    instance, index = task // len(tiles), task % len(tiles)
+    station, first, count = tiles[index, 0], tiles[index, 1], tiles[index, 2]
+    streams, _ = _streams(users, instance, first, count, coefficients.shape[1], receivers)
+    gather(tile, numbers(coefficients), streams, receivers)
+    if len(price):
+        for k in range(receivers):
+            tile[k] = scaled(tile[k], numbers(price)[instance * receivers + k])
+        group = own.shape[2]
+        for lane in range(count):
+            user = users[instance, first + lane]
+            for i in range(group if user >= 0 else 0):
+                k = user * group + i
+                tile[k] = with_lane(tile[k], lane, own[instance, first + lane, i])
+    sums, matrix = tile + receivers, (instance * stations + station) * receivers * antennas
+    multiply(sums, antennas, tile, receivers, numbers(channels) + matrix, antennas, 1)
+    slots = adjacent_rows(instance * users.shape[1] + first, count, antennas)
+    scatter(sums, numbers(out), slots, antennas, False)
+
+
+def whitened(links: Any, vector: Tensor, factors: Tensor) -> Tensor:
+    return by_factors(vector, factors, links.packing.widths, True, False)
+
+
+def divided(links: Any, vector: Tensor, factors: Tensor) -> Tensor:
+    return by_factors(vector, factors, links.packing.widths, True, True)
+
+
+def inner(links: Any, a: Tensor, b: Tensor) -> Tensor:
+    return _binned_inner(a, b, _runs(links.packing.widths)[1], len(links.packing.widths))
+
+
+def user_power(links: Any, position: Tensor) -> Tensor:
+    return _binned_inner(position, position, links.packing.users, links.user_count)
+
+
+@lru_cache(maxsize=4096)
+def _runs(widths: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each BS's slots begin and the last ends, and each slot's BS as `[1, L]`."""
+    return np.cumsum((0, *widths)), np.repeat(np.arange(len(widths)), widths)[None]
+
+
+def _binned_inner(a: Tensor, b: Tensor, bins: np.ndarray, count: int) -> Tensor:
+    if a.shape != b.shape:
+        a, b = torch.broadcast_tensors(a, b)
+    first = _reals(a)
+    sums = np.zeros((len(first), count), first.dtype)
+    second = first if b is a else _reals(b)
+    _inner(first, second, bins, sums, tasks=len(first), flops=16 * first.size)
+    return torch.from_numpy(sums)
+
+
+@Kernel
+def _inner(instance: int, _: Any, a: Any, b: Any, bins: Any, sums: Any) -> None:
+    row = instance % len(bins)
+    for slot in range(a.shape[1]):
+        if bins[row, slot] >= 0:
+            total = a.dtype.type(0)
+            for m in range(a.shape[2]):
+                total += a[instance, slot, m] * b[instance, slot, m]
+            sums[instance, bins[row, slot]] += total
+
+
+def constrained(
+    links: Any,
+    position: Tensor,
+    free: Tensor,
+    normal: Tensor,
+    full_power: bool,
+    bounds: tuple[float, float, float],
+) -> Tensor:
+    result, (ends, _) = free.new_empty(free.shape), _runs(links.packing.widths)
+    vectors = [_reals(vector).reshape(len(free), -1) for vector in (position, free, normal, result)]
+    _project(
+        *vectors,
+        ends * (2 * free.shape[2]),
+        full_power,
+        tuple(bounds),
+        tasks=len(free) * (len(ends) - 1),
+        flops=40 * vectors[0].size,
+    )
+    return result
+
+
+@Kernel
+def _project(
+    task: int,
+    _: Any,
+    position: Any,
+    free: Any,
+    normal: Any,
+    result: Any,
+    ends: Any,
+    full_power: bool,
+    bounds: tuple[float, float, float],
+) -> None:
+    instance, station = task // (len(ends) - 1), task % (len(ends) - 1)
+    # Numba checks a signed index for wrapping, which would keep the loops scalar.
+    entries, real = range(np.uint64(ends[station]), np.uint64(ends[station + 1])), free.dtype.type
+    silent, steepest, least_room = bounds
+    length = along = held = across = real(0)
+    for i in entries:
+        length += normal[instance, i] * normal[instance, i]
+        along += free[instance, i] * normal[instance, i]
+        held += position[instance, i] * normal[instance, i]
+    sending = length > silent
+    per_length = 1 / length if sending else 1.0
+    along = real(along * per_length * sending)
+    for i in entries:
+        result[instance, i] = free[instance, i] - along * normal[instance, i]
+        across += result[instance, i] * result[instance, i]
+    room = max(1 - across, across * max(held * per_length * held / steepest, least_room))
+    limit = math.sqrt(room * per_length)
+    kept = limit * sending if full_power else min(max(along, -limit), limit)
+    shrink = 1 / math.sqrt(max(across + kept * length * kept, 1.0))
+    of_across, of_normal = real(shrink), real(shrink * kept)
+    for i in entries:
+        result[instance, i] = of_across * result[instance, i] + of_normal * normal[instance, i]
+
+
+def received_powers(effective: Tensor) -> tuple[Tensor, Tensor]:
+    values = _reals(effective)
+    signal, interference = np.zeros((2, len(values), effective.shape[2]), values.dtype)
+    _received(values, signal, interference, tasks=len(values), flops=16 * values.size)
+    return torch.from_numpy(signal), torch.from_numpy(interference)
+
+
+@Kernel
+def _received(instance: int, _: Any, effective: Any, signal: Any, interference: Any) -> None:
+    streams, receivers = effective.shape[1], signal.shape[1]
+    group = receivers // streams
+    for t in range(streams):
+        for k in range(receivers):
+            real, imaginary = effective[instance, t, 2 * k], effective[instance, t, 2 * k + 1]
+            is_own = t * group <= k < (t + 1) * group
+            interference[instance, k] += (
+                signal.dtype.type(0) if is_own else real * real + imaginary * imaginary
+            )
+        for k in range(t * group, (t + 1) * group):
+            real, imaginary = effective[instance, t, 2 * k], effective[instance, t, 2 * k + 1]
+            signal[instance, k] = real * real + imaginary * imaginary

@@ -1,0 +1,61 @@
+"""Every kernel, under the name of the operator that it stands in for."""
+
+import numba
+import torch
+
+from ucn_torch.solvers.kernels.clusters import cluster_systems
+from ucn_torch.solvers.kernels.links import (
+    add_effective,
+    combine,
+    constrained,
+    divided,
+    effective_channel,
+    inner,
+    packing_for,
+    priced_sum,
+    received_powers,
+    times,
+    user_power,
+    whitened,
+)
+from ucn_torch.solvers.kernels.matrices import (
+    antenna_gram,
+    divide,
+    divide_relieved,
+    lifted_cholesky,
+    unwhiten,
+    user_gram,
+    whiten,
+)
+
+__all__ = [
+    "add_effective",
+    "antenna_gram",
+    "cluster_systems",
+    "combine",
+    "constrained",
+    "divide",
+    "divide_relieved",
+    "divided",
+    "effective_channel",
+    "inner",
+    "lifted_cholesky",
+    "packing_for",
+    "priced_sum",
+    "received_powers",
+    "times",
+    "unwhiten",
+    "user_gram",
+    "user_power",
+    "whiten",
+    "whitened",
+]
+
+
+def self_test() -> None:
+    """Run one small kernel, so that a broken compiler shows before a solve has begun."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    signal, _ = received_powers(torch.full((1, 1, 1), 3 + 4j, dtype=torch.complex64, device="cpu"))
+    if signal.item() != 25:
+        raise RuntimeError("a kernel gave a wrong result")
