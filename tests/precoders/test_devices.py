@@ -63,6 +63,7 @@ def test_the_guards_catch_a_stray_tensor_and_a_host_read():
         *((name, {}) for name in METHODS if name not in ("identity", "unrolled_curvature")),
         ("identity", {"start": "random", "starts": 2, "recompute": True}),
         ("unrolled_curvature", {"iterations": 1}),
+        pytest.param("curvature", {"backward": "implicit"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )

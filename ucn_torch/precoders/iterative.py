@@ -1,5 +1,6 @@
 """What the iterative precoders share: their start, several starts, and the loop."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from ucn_torch._support.checks import check_choice, check_flag, check_int, check_number, has_values
 from ucn_torch._support.tensors import select
-from ucn_torch.precoders.base import Precoder
+from ucn_torch.precoders.base import Precoder, Solution
+from ucn_torch.precoders.implicit import detached, with_implicit_gradient
 from ucn_torch.problem import Problem, require_solving_memory
 from ucn_torch.solvers.core import starts as start_rules
 from ucn_torch.solvers.core.forms import Choice, Form, by_form
@@ -20,6 +22,7 @@ from ucn_torch.solvers.core.saddles import (
     without_collinear_users,
 )
 from ucn_torch.solvers.core.stopping import StoppingRule
+from ucn_torch.solvers.implicit.phases import with_real_gains
 from ucn_torch.solvers.symplectic.forms import trial_steps
 
 _STARTS = ("auto", "rzf", "local_rzf", "mrt", "random")
@@ -37,6 +40,9 @@ class IterativePrecoder(Precoder):
         tolerance: stop an instance once its rate changes by less than this share in five
             iterations, and trial steps confirm that little is left to gain.
     """
+
+    # For the layers without this option, and those that were pickled before it was one.
+    backward = "unrolled"
 
     def __init__(
         self,
@@ -63,6 +69,32 @@ class IterativePrecoder(Precoder):
         del options["training"]
         return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
+    def solve(
+        self, problem: Problem, *, start: Tensor | None = None, callback: Callback | None = None
+    ) -> Solution:
+        if self.backward == "unrolled" or not isinstance(problem, Problem):
+            return super().solve(problem, start=start, callback=callback)
+        start = start.detach() if isinstance(start, Tensor) else start
+        solution = super().solve(detached(problem), start=start, callback=callback)
+        precoder = with_implicit_gradient(problem, solution.precoder, self.full_power)
+        return solution._replace(precoder=precoder)
+
+    def _solve_problem(
+        self, problem: Problem, start: Tensor | None, callback: Callback | None
+    ) -> Solution:
+        solution = super()._solve_problem(problem, start, callback)
+        if start is None or start.requires_grad or not solution.precoder.requires_grad:
+            return solution
+        # Where no step improved on a given start, the result is a constant, though a solution.
+        kept = solution.history[..., -1] <= solution.history[..., 0]
+        if not (self.iterations and has_values(kept) and kept.any()):
+            return solution
+        implicit = with_implicit_gradient(problem, solution.precoder, self.full_power)
+        precoder = select(kept, implicit, solution.precoder)
+        if kept.all() and any(weight.requires_grad for weight in self._weights().values()):
+            precoder.register_hook(_warn_of_idle_weights)
+        return solution._replace(precoder=precoder)
+
     def _forms(self, network: Network) -> Choice[Any]:
         """Return the `Form` in which each instance is solved."""
         raise NotImplementedError
@@ -70,6 +102,9 @@ class IterativePrecoder(Precoder):
     def _set_flags(self, *, full_power: bool, recompute: bool = False) -> None:
         self.full_power = check_flag("full_power", full_power)
         self.recompute = check_flag("recompute", recompute)
+
+    def _set_backward(self, backward: str) -> None:
+        self.backward = check_choice("backward", backward, ("unrolled", "implicit"))
 
     def _require_memory(self, problem: Problem) -> None:
         if self.starts > 1 and has_values(problem.channels):
@@ -84,7 +119,10 @@ class IterativePrecoder(Precoder):
                 form, part, start, callback if form is choice[-1][0] else None
             )
 
-        return by_form(network, choice, start, solve)
+        outcome = by_form(network, choice, start, solve)
+        if self.backward == "unrolled":
+            return outcome
+        return outcome._replace(position=with_real_gains(network, outcome.position))
 
     def _solve_in_form(
         self, form: Form, whole: Network, given: Tensor | None, callback: Callback | None
@@ -149,6 +187,14 @@ class IterativePrecoder(Precoder):
             recompute=self.recompute,
             callback=callback,
         )
+
+
+def _warn_of_idle_weights(gradient: Tensor) -> None:
+    warnings.warn(
+        "no layer improved on the given start, so the layers' weights get a gradient of zero; "
+        "train from a worse start, or on solve(problem).trajectory",
+        stacklevel=1,
+    )
 
 
 def _best_of_starts(outcome: Outcome, count: int, starts: int) -> Outcome:

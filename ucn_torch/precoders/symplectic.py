@@ -22,7 +22,12 @@ class SymplecticPrecoder(RattlePrecoder):
             let the damping fade, and drop the momentum and shorten the step when the rate falls.
         target_error: the controller's r. None chooses it, and lowers it while steps are unstable.
         gain: the controller's theta.
-        recompute: repeat each step in the backward pass instead of storing its intermediates.
+        backward: `unrolled` differentiates every step. `implicit`, for the curvature mass,
+            differentiates the optimality conditions at the result, and stores nothing of the
+            steps. Each stream's own gain is then real and positive, and of a `Solution` only the
+            precoder has a gradient.
+        recompute: repeat each step in the unrolled backward pass instead of storing its
+            intermediates.
         start, starts, seed, tolerance: as for every iterative precoder.
 
     Example:
@@ -40,6 +45,7 @@ class SymplecticPrecoder(RattlePrecoder):
         adaptive: bool = True,
         target_error: float | None = None,
         gain: float = 0.5,
+        backward: str = "unrolled",
         recompute: bool = False,
         start: str = "auto",
         starts: int = 1,
@@ -53,6 +59,11 @@ class SymplecticPrecoder(RattlePrecoder):
         )
         self._set_mass(mass)
         self._set_flags(full_power=full_power, recompute=recompute)
+        self._set_backward(backward)
+        if backward == "implicit" and mass == "identity":
+            raise ValueError(
+                "backward=implicit needs a solve that converges: use mass=curvature, or WMMSE"
+            )
         self.step_size = _optional("step_size", step_size, above=0)
         self.damping = _optional("damping", damping, minimum=0)
         self.adaptive = check_flag("adaptive", adaptive)

@@ -17,9 +17,25 @@ class WMMSEPrecoder(IterativePrecoder):
     Args:
         iterations, starts, seed, tolerance: as for every iterative precoder.
         start: `auto` is RZF, in the variant and with the users' powers that suit this method.
+        backward: `unrolled` or `implicit`, as for `SymplecticPrecoder`.
     """
 
     _supported = (*RATE_FIELDS, "antenna_power")
+
+    def __init__(
+        self,
+        *,
+        iterations: int = 50,
+        start: str = "auto",
+        starts: int = 1,
+        seed: int = 0,
+        tolerance: float | None = None,
+        backward: str = "unrolled",
+    ) -> None:
+        super().__init__(
+            iterations=iterations, start=start, starts=starts, seed=seed, tolerance=tolerance
+        )
+        self._set_backward(backward)
 
     def _forms(self, network: Network) -> Choice[Form]:
         return either(suits_cluster_blocks(network), Jacobi(), GaussSeidel())

@@ -1,0 +1,1 @@
+"""The implicit backward pass: the gradient of a solution, from its optimality conditions."""

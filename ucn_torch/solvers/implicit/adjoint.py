@@ -1,0 +1,162 @@
+"""The derivative of a solution, by the implicit function theorem.
+
+At a solution `G(x) + L x = 0`, with the multipliers L, and the active limits hold. For a loss with
+gradient g by x, the adjoint v keeps to those limits and solves `(dG/dx + L) v + m x = g`. The
+loss's gradient by the problem is then that of `m bounds / 2 - <v, G>`.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ucn_torch._support.checks import has_values
+from ucn_torch._support.tensors import add_scaled, energy, inner, safe_divide, scale, select
+from ucn_torch.solvers.core.forms import either, suits_cluster_blocks
+from ucn_torch.solvers.core.network import Network, Point
+from ucn_torch.solvers.implicit.active_limits import ActiveLimits, bounds_of
+from ucn_torch.solvers.implicit.phases import with_steady_phases
+from ucn_torch.solvers.implicit.preconditioner import Blocks, station_blocks, user_blocks
+
+# A stream with less of the mean stream's power is off, and stays off.
+_OFF = 1e-10
+# A loss is the objective if their gradients are parallel but for this many rounding errors.
+_PARALLEL = 1e5
+# The adjoint is solved as far as the solve has converged, within these bounds.
+_ERRORS = (1e-6, 0.03)
+# It may take this many steps for each factor of e in that accuracy.
+_STEPS_PER_NAT = 3
+
+
+def linearised_loss(
+    network: Network, precoder: Tensor, upstream: Tensor, full_power: bool
+) -> Tensor:
+    """Return `[N]`, with the gradient by the network's fields that a loss has through `precoder`.
+
+    Args:
+        precoder: the solution, `[N, B, K, M]` in root watts.
+        upstream: the loss's gradient by it.
+    """
+    links = network.links
+    with torch.no_grad():
+        position, upstream = network.to_position(precoder), links.pack(upstream)
+        point = network.point(position)
+        gradient = network.gradient(point)
+        wanted = ~_are_parallel(links.scale(upstream, network.amplitude), gradient)
+    # The objective is stationary in the precoder, so its gradient needs no adjoint. Only by the
+    # limits it does: that is the multipliers, which the precoder alone gives poorly.
+    wanted = wanted | network.amplitude.requires_grad
+    if has_values(wanted) and not wanted.any():
+        return torch.zeros_like(point.value)
+    free = position.clone().requires_grad_()
+    steady = links.scale(with_steady_phases(network, free), network.amplitude)
+    loss = inner(upstream, steady, 2)
+    (force,) = torch.autograd.grad(loss.sum(), free, retain_graph=True)
+    suits = suits_cluster_blocks(network.single_antenna())
+    for layout, chosen in either(suits, user_blocks, station_blocks):
+        part = scale(force, wanted if chosen is None else wanted & chosen)
+        blocks = layout(network.single_antenna(), chosen)
+        loss = loss + _through_solution(network, point, gradient, part, blocks, full_power)
+    return loss
+
+
+def _are_parallel(a: Tensor, b: Tensor) -> Tensor:
+    a, b = _normalised(a)[0], _normalised(b)[0]
+    across = add_scaled(a, b, safe_divide(inner(a, b, 2), energy(b, 2)), -1)
+    return energy(across, 2) <= (_PARALLEL * torch.finfo(a.dtype).eps) ** 2 * energy(a, 2)
+
+
+def _normalised(vector: Tensor) -> tuple[Tensor, Tensor]:
+    """Scale a vector of any size to where its squares neither overflow nor underflow."""
+    size = torch.view_as_real(vector).abs().flatten(1).amax(1)
+    size = size.clamp_min(torch.finfo(size.dtype).tiny)
+    return scale(vector, size.reciprocal()), size
+
+
+def _through_solution(
+    network: Network,
+    point: Point,
+    gradient: Tensor,
+    force: Tensor,
+    blocks: Blocks,
+    full_power: bool,
+) -> Tensor:
+    links = network.links
+    with torch.no_grad():
+        streams, view, _ = network.view(point)
+        sent = links.per_user(energy(point.position))
+        moving = sent > _OFF * sent.mean(1, keepdim=True)
+        view = view._replace(position=point.position)
+        limits = ActiveLimits(streams, view, gradient, blocks, moving, full_power)
+        position, multipliers, error = _refined(network, point, gradient, limits)
+    gradient = network.gradient(network.point(position.requires_grad_()))
+
+    def hessian(move: Tensor) -> Tensor:
+        (change,) = torch.autograd.grad(gradient, position, move, retain_graph=True)
+        return links.without_spares(change) + limits.weighted(multipliers, move)
+
+    force, size = _normalised(force)
+    adjoint, absorbed = _conjugate_gradients(hessian, limits, force, error)
+    return size * ((absorbed * bounds_of(network)).sum((1, 2)) / 2 - inner(adjoint, gradient, 2))
+
+
+def _refined(
+    network: Network, point: Point, gradient: Tensor, limits: ActiveLimits
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Take one step with the mass. Return the position, multipliers and relative error `[N]`.
+
+    At high SINR, a solve whose rate has converged can still leave the interference, and with it
+    the derivative of G, far from their final values.
+    """
+    multipliers = limits.multipliers
+    rest, move, absorbed = limits.project(gradient + limits.weighted(multipliers, point.position))
+    multipliers = multipliers - absorbed
+
+    def lagrangian(point: Point) -> Tensor:
+        return point.value - inner(point.position, limits.weighted(multipliers, point.position), 2)
+
+    before, moved = lagrangian(point), network.point(point.position - move)
+    rounding = 64 * torch.finfo(before.dtype).eps * point.value
+    position = select(lagrangian(moved) >= before - rounding, moved.position, point.position)
+    error = safe_divide(inner(rest, move, 2), limits.worth).clamp_min(0).sqrt()
+    return position, multipliers, error
+
+
+def _conjugate_gradients(
+    hessian: Callable[[Tensor], Tensor],
+    limits: ActiveLimits,
+    force: Tensor,
+    error: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Return the adjoint, and the multipliers with which the active limits absorb the rest.
+
+    Short of convergence, the Hessian has eigenvalues near zero or below, which would blow the
+    adjoint up. So the mass times a shift is added to it, and an instance stops before its Lanczos
+    matrix gets an eigenvalue below half the shift. The adjoint is then bounded.
+    """
+    tolerance = error.clamp(*_ERRORS)
+    shift, steps = tolerance / 2, -_STEPS_PER_NAT * tolerance.log()
+    residual, direction, absorbed = limits.project(force)
+    size, momentum = inner(residual, direction, 2), residual
+    adjoint, target, running = torch.zeros_like(force), tolerance.square() * size, size > 0
+    # What the earlier steps add to the next pivot of the Lanczos matrix less half the shift.
+    carried = torch.zeros_like(size)
+    for index in range(math.ceil(-_STEPS_PER_NAT * math.log(_ERRORS[0]))):
+        if has_values(running) and not running.any():
+            break
+        change = add_scaled(hessian(direction), momentum, shift)
+        curvature = safe_divide(inner(direction, change, 2), size)
+        pivot = curvature + carried - shift / 2
+        definite = running & (pivot > 0)
+        # If even the first direction has no curvature, the mass stands in for the Hessian.
+        length = torch.where(definite, safe_divide(1.0, curvature), float(index == 0))
+        adjoint = add_scaled(adjoint, direction, length)
+        residual, move, more = limits.project(add_scaled(residual, change, length * definite, -1))
+        absorbed, last, size = absorbed + more, size, inner(residual, move, 2)
+        running = definite & (size > target) & (index + 1 < steps)
+        ratio = safe_divide(size, last) * running
+        carried = ratio * curvature * (1 - safe_divide(curvature, pivot))
+        direction = add_scaled(move, direction, ratio)
+        momentum = add_scaled(residual, momentum, ratio)
+    return adjoint, absorbed
