@@ -1,5 +1,7 @@
 defaults:
   - command
+  - network
+  - problem
   - method: null
   - channels: uma
   - _self_
@@ -12,13 +14,6 @@ options: # by method; add others as +options.symplectic_curvature.start=random
   gd: { iterations: 200 }
   nagd: { iterations: 200 }
   rcg: { iterations: 200 }
-power_dbm: ${oc.select:channels.network.power_dbm,24} # dBm, each BS's limit; or a list
-antenna_power_dbm: null # dBm, each antenna's limit beside power_dbm; or a list, one per BS
-cluster_size: auto # BSs per user: a number, all, or auto (the drop's own, else 3; cell_free: 10)
-cluster_gap_db: null # dB; serve a user only from BSs within this of its best
-objective: ${oc.select:method.network.objective,sum_rate} # sum_rate or proportional_fair
-streams: null # for each user; null: as many as it has antennas
-estimation_error_db: null # dB, below 0: design on estimates with this error, relative to the channel
 
 # Measure cases instead of methods: all, or a list of time_to_rate, time_to_rate_40dbm,
 # cluster_sizes, full_cooperation, iteration, error_variance, fairness, two_streams, memory,
@@ -27,7 +22,6 @@ estimation_error_db: null # dB, below 0: design on estimates with this error, re
 targets: null
 show: null # an earlier benchmark's folder: print its tables and draw its plot, and measure nothing
 
-noise_dbm: ${oc.select:channels.network.noise_dbm,-104} # dBm, per user; or a list
 seed: 0 # of the generated drops and the estimation error
 drops: null # null: three, or all that the files hold if that is fewer
 repeats: 1 # timed solves on each drop, of which the median counts

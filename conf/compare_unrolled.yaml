@@ -1,5 +1,6 @@
 defaults:
   - command
+  - problem
   - channels: uma
   - _self_
 
@@ -12,9 +13,6 @@ cases: # each [power_dbm, cluster_size, users]; a count may be all, and the firs
   - [24, all, all]
   - [24, 3, 100]
 noise_dbm: ${oc.select:channels.network.noise_dbm,-104} # dBm, per user
-objective: sum_rate # or proportional_fair
-streams: null # for each user; null: as many as it has antennas
-estimation_error_db: null # dB, below 0: design on estimates with this error, and score on the truth
 drops: 20 # reported, with seeds from 0
 tuning_drops: 2 # for each case's constant step size and damping, with seeds from 1000
 

@@ -1,17 +1,11 @@
 defaults:
   - command
+  - network
+  - problem
   - method: symplectic_curvature
   - channels: uma
   - _self_
 
-power_dbm: ${oc.select:channels.network.power_dbm,24} # dBm, each BS's limit per subcarrier; or a list, one per BS
-noise_dbm: ${oc.select:channels.network.noise_dbm,-104} # dBm, per user and subcarrier; or a list, one per user
-antenna_power_dbm: null # dBm, each antenna's limit beside power_dbm; or a list, one per BS
-cluster_size: auto # BSs per user: a number, all, or auto (the drop's own, else 3; cell_free: 10)
-cluster_gap_db: null # dB; serve a user only from BSs within this of its best
-objective: ${oc.select:method.network.objective,sum_rate} # sum_rate or proportional_fair
-streams: null # for each user; null: as many as it has antennas
-estimation_error_db: null # dB, below 0: design on estimates with this error, relative to the channel
 seed: 0 # of the generated drops, the estimation error and random starts
 drops: null # how many; null: one generated drop, or all that the files hold
 dtype: complex64 # the solver's precision: complex64 or complex128

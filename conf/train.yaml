@@ -1,13 +1,9 @@
 defaults:
   - command
+  - problem
   - channels: uma
   - _self_
   - experiment: null
-
-objective: sum_rate # or proportional_fair: the geometric mean of the users' rates
-streams: null # for each user, at most channels.rx_antennas; null: that many
-antenna_power_dbm: null # a limit for each antenna beside the BS's, in dBm
-estimation_error_db: null # the layer sees estimates with this error over the channel's power, in dB
 
 model:
   layers: null # steps of the solver; null: 10, or the checkpoint's
@@ -41,6 +37,10 @@ training:
   early_layer_weight: 0.1 # the share of the loss that is the mean rate of all layers
   validate_every: 25 # steps between validations
   wmmse_iterations: 50 # of the WMMSE that is shown for comparison
+
+# Lightning loggers beside TensorBoard, each as +loggers.NAME._target_=module.Class and its options.
+loggers: null
+callbacks: null # Lightning callbacks, given as the loggers are
 
 seed: 0 # of the training problems; validation and test problems do not depend on it
 devices: 1 # processes on each machine: GPUs, or ranks on the CPU

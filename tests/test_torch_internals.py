@@ -62,7 +62,7 @@ def private_names(source):
 
 
 def test_only_one_module_uses_private_names():
-    paths = [path for path in PACKAGE.rglob("*.py") if "benchmark" not in path.parts]
+    paths = PACKAGE.rglob("*.py")
     users = [path.name for path in paths if any(private_names(path.read_text()))]
     assert users == ["torch_internals.py"]
     assert any(private_names("from torch.utils import _pytree"))

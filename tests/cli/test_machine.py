@@ -1,5 +1,6 @@
 """Options of the machine, which every command takes."""
 
+import numpy as np
 import pytest
 import torch
 from cli_support import refusal
@@ -34,3 +35,10 @@ def test_deterministic_holds_while_solving_and_no_longer(command, tmp_path, monk
     options = (*COMMANDS[command], "deterministic=true", f"output_dir={tmp_path}")
     assert "deterministic is True" in refusal(getattr(main, command), *options)
     assert not torch.are_deterministic_algorithms_enabled()
+
+
+@pytest.mark.parametrize("empty", [torch.empty, np.empty])
+def test_running_out_of_memory_gets_one_line_with_the_remedy(empty, tmp_path, monkeypatch):
+    monkeypatch.setattr(Precoder, "solve", lambda *arguments, **options: empty(2**58))
+    line = refusal(main.run, *SMALL, f"output_dir={tmp_path}")
+    assert "out of memory when asking for" in line and "memory_limit_gib" in line

@@ -2,12 +2,14 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from cli_support import refusal, succeed
-from run_support import SMALL, result_of, run
+from run_support import SMALL, random_channels, result_of, run
 
 from ucn_torch.cli import main
+from ucn_torch.experiments.store import flatten
 
 MINE = "# Essai d'été\npower_dbm: 40\nmethod: wmmse\nmethod.iterations: 2\n"
 
@@ -72,8 +74,15 @@ def test_however_it_is_saved(name, data, arguments):
         (b"seed: 1\nseed: 2", "line 2: seed is given twice"),
         (b"power_dbm=40", "line 1: write each option as 'key: value'"),
         (b"channels:\n\tusers: 3", "line 2: YAML allows no tab"),
-        (b"method:\nseed: 1", "line 1: method needs one of custom,"),
+        (b"method:\nseed: 1", "line 1: method needs one of adam,"),
         (b"channels:\n  name:", "line 2: channels needs one of cell_free,"),
+        (b"method: [mrt, wmmse]", "line 1: method lists [mrt,wmmse]: add --multirun"),
+        (b"seed: 1\ndrops: [1, 2]", "line 2: drops lists [1,2]: add --multirun"),
+        (b"defaults:\n- channels: [uma, rayleigh]", "line 2: channels lists [uma,rayleigh]"),
+        (b"method: []", "line 1: method takes one value"),
+        (b"method: [mrt, {name: rzf}]", "line 1: method takes one value"),
+        (b"method: mrt\nmethod.name: rzf", "line 2: method is given twice"),
+        (b"channels.users: 3\nchannels: {users: 4}", "line 2: channels.users is given twice"),
         (b"defaults: [other]", "line 1: defaults lists 'other'"),
     ],
 )
@@ -113,3 +122,34 @@ def test_a_file_includes_another_and_lists_a_sweep(tmp_path):
         ("mrt", 20),
         ("mrt", 30),
     ]
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "values"),
+    [
+        ("method: [mrt, 'rzf']", "method.name", ["mrt", "rzf"]),
+        ("method:\n  name:\n  - gd\n  - mrt\n  iterations: 1", "method.iterations", [1, None]),
+        ("defaults:\n- method: [mrt, rzf]", "method.name", ["mrt", "rzf"]),
+        ("method: mrt\nseed: [3, 4]\npower_dbm: [1, 2, 3, 4]", "seed", [3, 4]),
+        ("method: [mrt]\nestimation_error_db: [null, -10]", "estimation_error_db", [None, -10]),
+    ],
+)
+def test_a_list_is_a_sweep(tmp_path, text, key, values):
+    Path("mine.yaml").write_text(text)
+    succeed(main.run, "-m", "--config", "mine.yaml", *SMALL, "output_dir=out", "gather=false")
+    assert swept(tmp_path / "out", key) == values
+
+
+def test_a_list_of_files_or_of_typed_choices_is_a_sweep(tmp_path):
+    for name in ("a, b.npy", "2.npy"):
+        np.save(name, random_channels(2, 2))
+    block = "channels: {name: file, axes: user-antenna, path: ['a, b.npy', 2.npy]}"
+    Path("mine.yaml").write_text(f"{block}\ngather: false\noutput_dir: out")
+    succeed(main.run, "-m", "--config", "mine.yaml", "method=[mrt,rzf]")
+    jobs = zip(*(swept(tmp_path / "out", k) for k in ("channels.path", "method.name")), strict=True)
+    assert set(jobs) == {(path, name) for path in ("a, b.npy", "2.npy") for name in ("mrt", "rzf")}
+    assert "add --multirun" in refusal(main.run, "method=[mrt,rzf]")
+
+
+def swept(folder, key):
+    return [flatten(result_of(job)["settings"]).get(key) for job in sorted(folder.glob("[0-9]"))]

@@ -1,6 +1,6 @@
-"""The commands, and what they share.
+"""The commands' parsing, help and printing. What they do is in `experiments/`.
 
-A command is a task `task(config)` in a module of its own, a config that lists `command` first in
-its defaults and sets `output_dir`, and a function in `main.py` that joins the two. `main.py` and
-all that it imports stay clear of PyTorch and Matplotlib, so that `--help` answers at once.
+A command is a config in `conf/`, a module here that calls its task and prints the result, and a
+function in `main.py` that joins the two. `main.py` names those modules in text, and it and all
+that it imports stay clear of PyTorch and Matplotlib, so that `--help` answers at once.
 """

@@ -4,19 +4,19 @@ import argparse
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hydra._internal.utils import get_args_parser
 
 from ucn_torch.cli.catalogue import CONF, Catalogue, closest
-from ucn_torch.cli.overrides import key_of, prepare, values_of
+from ucn_torch.cli.overrides import key_of, prepare, takes_list, values_of
 from ucn_torch.cli.routing import Routes, route
 from ucn_torch.cli.user_config import Entry, read_config
 
 _SUFFIXES = (".yaml", ".yml")
 # What a command writes beside the `config.yaml` that it saves.
-_RECORDS = ("result.json", "benchmark.json")
+_RECORDS = ("result.json", "benchmark.json", "training.json", "last.ckpt", "best.ckpt")
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ def read_arguments(argv: Sequence[str], catalogue: Catalogue) -> Arguments:
     entries = [] if path is None else read_config(path, catalogue)
     modes = [*parsed.overrides, *(f"{entry.key}={entry.value}" for entry in entries)]
     sweep = parsed.multirun or own.help or "hydra.mode=MULTIRUN" in modes
-    typed = [prepare(override, sweep=sweep) for override in parsed.overrides]
+    entries = [_swept(entry, catalogue, sweep=sweep) for entry in entries]
+    added = {entry.key for entry in entries if entry.prefix == "++"}
+    typed = [prepare(_typed(text, added, catalogue), sweep=sweep) for text in parsed.overrides]
     for override in typed:
         _check(override, catalogue, folder)
     entries = [*_edited_choices(folder, typed, entries, catalogue), *entries]
@@ -70,6 +72,31 @@ def _own_parser() -> argparse.ArgumentParser:
     parser.add_argument("--config-name", "-cn")
     parser.add_argument("--config-dir", "-cd", "--config-path", "-cp")
     return parser
+
+
+def _typed(override: str, added: set[str], catalogue: Catalogue) -> str:
+    """Return a typed override. It needs no + for a key that the user's file has `added`."""
+    key, _, value = override.partition("=")
+    # Hydra would merge a list of choices, and so run only the last.
+    if key.lstrip("+") in catalogue.choices and re.fullmatch(r"\[.+\]", value):
+        return f"{key}={value[1:-1]}"
+    return f"++{override}" if key in added and key not in catalogue.keys else override
+
+
+def _swept(entry: Entry, catalogue: Catalogue, *, sweep: bool) -> Entry:
+    """Turn a list into a sweep, unless its option takes a list or is not the command's own."""
+    key, items = entry.key, entry.items
+    is_choice = key in catalogue.choices or key.startswith("hydra/")
+    if items is None or takes_list(key) or not (is_choice or key in catalogue.keys):
+        return entry
+    where = f"{entry.path}, line {entry.line}: {key}"
+    if not items or any(item.startswith(("[", "{")) for item in items):
+        raise ValueError(f"{where} takes one value, or a list of values to sweep: {entry.value}")
+    if len(items) > 1 and not sweep:
+        raise ValueError(f"{where} lists {entry.value}: add --multirun to sweep, or give one")
+    if is_choice:
+        items = tuple(item.strip("'") for item in items)
+    return replace(entry, value=",".join(items))
 
 
 def _how_to_write(argument: str, catalogue: Catalogue) -> str:

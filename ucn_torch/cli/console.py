@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -58,10 +58,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     say(capture.get().removesuffix("\n"))
 
 
-def progress_bar() -> Progress:
-    """Return a rich `Progress` on standard error, which is silent unless that is a terminal."""
+@contextmanager
+def progress_bar(description: str, total: float) -> Iterator[Callable[[float], None]]:
+    """Yield what sets the amount done of a bar on standard error, shown only on a terminal."""
     console = _console(stderr=True)
-    return Progress(
+    bar = Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         TaskProgressColumn(),
@@ -73,6 +74,9 @@ def progress_bar() -> Progress:
         redirect_stdout=sys.stdout.isatty(),
         disable=not console.is_terminal,
     )
+    with bar:
+        task = bar.add_task(description, total=total)
+        yield lambda done: bar.update(task, completed=done)
 
 
 @contextmanager

@@ -5,6 +5,8 @@ import pkgutil
 import re
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -14,11 +16,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ucn_torch import __version__
+from ucn_torch._support.atomic import write_text
 from ucn_torch.cli.arguments import Arguments, read_arguments
 from ucn_torch.cli.catalogue import CONF, Catalogue, leaves
-from ucn_torch.cli.console import complain, one_line_warnings, say
+from ucn_torch.cli.console import complain, one_line_warnings, progress_bar, say
 from ucn_torch.cli.errors import Failure, describe, exit_code, gets_one_line
 from ucn_torch.cli.help import help_text
+from ucn_torch.cli.overrides import escape_interpolation
 from ucn_torch.cli.routing import Routes, deliver
 
 VERSION = f"ucn-torch {__version__}"
@@ -69,9 +73,10 @@ def _job(task: str, catalogue: Catalogue, routes: Routes) -> Callable[[DictConfi
             # Groups from the user's --config-dir can bring keys that no argument shows.
             for key, _ in leaves(OmegaConf.to_container(config)):
                 catalogue.check(key, may_add=True)
-            function = pkgutil.resolve_name(task)
             with one_line_warnings():
-                function(config)
+                _call_task(
+                    task, OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+                )
         except Exception as error:
             if not gets_one_line(error):
                 raise
@@ -83,6 +88,36 @@ def _job(task: str, catalogue: Catalogue, routes: Routes) -> Callable[[DictConfi
             raise ValueError(f"the sweep is incomplete; {message}") from error
 
     return job
+
+
+def _call_task(task: str, options: Any) -> None:
+    # Only now: these import PyTorch.
+    from ucn_torch.experiments.command import Command
+    from ucn_torch.experiments.machine import use_machine
+
+    function = pkgutil.resolve_name(task)
+    with use_machine(options) as device:
+        command = Command(
+            options=options,
+            device=device,
+            sweep_folder=Path(HydraConfig.get().runtime.output_dir) if in_sweep() else None,
+            say=say,
+            progress=progress_bar,
+            write_options=_write_options,
+        )
+        function(command)
+
+
+def _write_options(options: dict[str, Any], path: Path) -> None:
+    write_text(path, OmegaConf.to_yaml(_escaped(options)))
+
+
+def _escaped(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _escaped(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_escaped(item) for item in value]
+    return escape_interpolation(value) if isinstance(value, str) else value
 
 
 def _call_hydra(job: Callable[[DictConfig], None], config_name: str, arguments: Arguments) -> None:

@@ -2,8 +2,8 @@
 
 import argparse
 import os
+import re
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,12 +19,12 @@ _USER_ERRORS = (
     ValueError,
     TypeError,
     OSError,
-    MemoryError,
     HydraException,
     OmegaConfBaseException,
     yaml.YAMLError,
     argparse.ArgumentError,
 )
+_OUT_OF_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory|bad_alloc")
 
 
 class Terminated(KeyboardInterrupt):
@@ -55,9 +55,13 @@ def gets_one_line(error: BaseException) -> bool:
     """Whether `error` is the user's to mend, and no traceback was asked for."""
     if os.environ.get("UCN_TRACEBACK") == "1":
         return False
-    torch = sys.modules.get("torch")
-    out_of_memory = () if torch is None else (torch.OutOfMemoryError,)
-    return isinstance(error, (Failure, *_USER_ERRORS, *out_of_memory))
+    return isinstance(error, (Failure, *_USER_ERRORS)) or _is_out_of_memory(error)
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    # On a CPU, PyTorch raises a plain RuntimeError.
+    is_torchs = isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))
+    return isinstance(error, MemoryError) or bool(is_torchs)
 
 
 def describe(error: BaseException) -> str:
@@ -66,6 +70,12 @@ def describe(error: BaseException) -> str:
 
 def _cause(error: BaseException) -> str:
     text = str(error)
+    if _is_out_of_memory(error):
+        size = re.search(r"allocate ([\d.]+ \w+)", text)
+        return (
+            f"out of memory{f' when asking for {size[1]} more' if size else ''}; set "
+            "memory_limit_gib to what this machine has free, or use a smaller network or batch"
+        )
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"{group} must be one of {', '.join(error.options)}; got {name!r}"

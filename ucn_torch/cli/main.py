@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, NoReturn
 
 from hydra.experimental.callback import Callback
@@ -13,13 +14,16 @@ from ucn_torch.cli.console import say
 from ucn_torch.cli.entry import VERSION, run_command
 from ucn_torch.cli.errors import exit_code
 
+_GATHER = "ucn_torch.cli.gather:gather"
+
 
 def run(argv: Sequence[str] | None = None) -> int:
     return run_command("ucn_torch.cli.run:run", "run", argv, open_groups=("method", "channels"))
 
 
 def train(argv: Sequence[str] | None = None) -> int:
-    return run_command("ucn_torch.cli.train:train", "train", argv)
+    groups = ("channels", "loggers", "callbacks")
+    return run_command("ucn_torch.cli.train:train", "train", argv, open_groups=groups)
 
 
 def reproduce(argv: Sequence[str] | None = None) -> int:
@@ -54,9 +58,7 @@ def gather(argv: Sequence[str] | None = None) -> int:
 
     def task() -> None:
         options = vars(parser.parse_args(argv))
-        from ucn_torch.cli.gather import gather
-
-        gather(**options)
+        resolve_name(_GATHER)(**options)
 
     return exit_code(task)
 
@@ -70,6 +72,4 @@ class GatherAtEnd(Callback):
         if config.gather and re.search(r"(?<!\\)\$\{(?!now:|oc\.env:)", written["output_dir"]):
             say("To compare the runs, pass the folder that holds them all to ucn-gather.")
         elif config.gather:
-            from ucn_torch.cli.gather import gather
-
-            gather([Path(config.hydra.sweep.dir)], x=None, output_dir=None)
+            resolve_name(_GATHER)([Path(config.hydra.sweep.dir)])

@@ -11,6 +11,12 @@ from hydra.errors import HydraException
 _TEXT_KEY = re.compile(r"(^|[._+])(path|dir|folder|checkpoint|key|target)$")
 # Keys whose value is whole, so that a comma in it is no decimal comma.
 _COUNT_KEY = re.compile(r"(seed|drops|cluster_size|iterations|starts|users|antennas|streams)$")
+# Keys for which a list is one value. Under --multirun, a list for any other key is a sweep.
+_LIST_KEY = re.compile(
+    r"(data\.|antenna_)?power_dbm|noise_dbm|data\.(cluster_size|user_share)|method\.rates"
+    r"|channels\.(axes|reshape|skip_columns)|methods|targets|figure|powers_dbm|site_distances"
+    r"|checkpoints|cases"
+)
 
 
 def key_of(override: str) -> str:
@@ -19,6 +25,10 @@ def key_of(override: str) -> str:
 
 def takes_text(key: str) -> bool:
     return bool(_TEXT_KEY.search(key))
+
+
+def takes_list(key: str) -> bool:
+    return bool(_LIST_KEY.fullmatch(key))
 
 
 def prepare(override: str, *, sweep: bool) -> str:

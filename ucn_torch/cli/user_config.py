@@ -31,6 +31,7 @@ class Entry:
         value: As it would be typed on the command line.
         prefix: `++` where the key may be new to the config.
         choice: The `name` in its block, as `wmmse` for the options of that method.
+        items: The entries of a list, each as it would be typed.
     """
 
     key: str
@@ -39,6 +40,7 @@ class Entry:
     line: int
     prefix: str = ""
     choice: str | None = None
+    items: tuple[str, ...] | None = None
 
 
 def read_config(path: Path, catalogue: Catalogue, group: str | None = None) -> list[Entry]:
@@ -67,6 +69,9 @@ class _Reader:
             for key, node in pairs.items()
             for entry in self._option(f"{group}.{key}" if group else key, node, path, chosen)
         ]
+        for index, entry in enumerate(own):
+            if any(earlier.key == entry.key for earlier in own[:index]):
+                raise ValueError(f"{path}, line {entry.line}: {entry.key} is given twice")
         place = next((i for i, item in enumerate(items) if item.value == "_self_"), len(items))
         for entries in (*included[:place], own, *included[place:]):
             yield from entries
@@ -79,14 +84,14 @@ class _Reader:
             for key, node in _pairs(item, path):
                 key = key.removeprefix("override ").lstrip("/")
                 is_new = key not in self.catalogue.choices and not key.startswith("hydra/")
-                yield Entry(key, _value(key, node), path, _line(node), "+" if is_new else "")
+                yield _entry(key, node, path, "+" if is_new else "")
             return
         name, within = str(item.value), (*within, path.resolve())
         for other in (path.parent / f"{name}{suffix}" for suffix in (".yaml", ".yml", "")):
             if other.is_file() and other.resolve() not in within:
                 yield from self.file(other, group, within)
                 return
-        packaged = (self.catalogue.name, "command")
+        packaged = (self.catalogue.name, "command", "problem", "network")
         is_packaged = (CONF / group / f"{name}.yaml").exists() if group else name in packaged
         if not is_packaged:
             raise ValueError(
@@ -109,10 +114,10 @@ class _Reader:
                 choices = ", ".join(self.catalogue.choices[key])
                 raise ValueError(f"{path}, line {_line(node)}: {key} needs one of {choices}")
             prefix = "++" if is_open and key != "hydra.mode" else ""
-            yield Entry(key, _value(key, node), path, _line(node), prefix)
+            yield _entry(key, node, path, prefix)
             return
         pairs = dict(_pairs(node, path))
-        named = key in self.catalogue.choices and "name" in pairs
+        named = key in self.catalogue.choices and isinstance(pairs.get("name"), yaml.ScalarNode)
         for name, inner in pairs.items():
             for entry in self._option(f"{key}.{name}", inner, path, chosen):
                 yield replace(entry, choice=str(pairs["name"].value)) if named else entry
@@ -175,22 +180,27 @@ def _items(node: Any, path: Path) -> list[Any]:
     return list(node.value)
 
 
+def _entry(key: str, node: Any, path: Path, prefix: str) -> Entry:
+    entry = Entry(key, _value(key, node), path, _line(node), prefix)
+    if not isinstance(node, yaml.SequenceNode):
+        return entry
+    return replace(entry, items=tuple(_value(key, item, 1) for item in node.value))
+
+
 def _value(key: str, node: Any, depth: int = 0) -> str:
     if depth > _DEEPEST:
         raise ValueError(f"{key} holds itself")
     if isinstance(node, yaml.SequenceNode):
-        items = f"[{','.join(_value(key, item, depth + 1) for item in node.value)}]"
-        if takes_text(key):
-            raise ValueError(f"{key} takes one name, not the list {items}")
-        return items
+        return f"[{','.join(_value(key, item, depth + 1) for item in node.value)}]"
     if isinstance(node, yaml.MappingNode):
         pairs = (f"{name.value}:{_value(key, item, depth + 1)}" for name, item in node.value)
         return f"{{{','.join(pairs)}}}"
     if _is_null(node):
         return "null"
     if takes_text(key):
+        is_quoted = depth or node.value.startswith(("'", '"', "null"))
         # `prepare` quotes it, and knows the paths that exist from interpolations.
-        return quote(node.value) if node.value.startswith(("'", '"', "null")) else str(node.value)
+        return quote(node.value) if is_quoted else str(node.value)
     if node.tag.endswith(":bool"):
         return str(yaml.SafeLoader.bool_values.get(node.value.lower(), node.value)).lower()
     parsed = parse(f"key={node.value}")

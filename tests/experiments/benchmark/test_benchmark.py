@@ -14,12 +14,11 @@ from solver_support import assert_feasible, assert_near, gaussian, random_proble
 from ucn_torch import Problem, RZFPrecoder, WMMSEPrecoder
 from ucn_torch.cli.benchmark import main
 from ucn_torch.experiments.benchmark import timing
-from ucn_torch.experiments.benchmark.cases.figure import Figure
-from ucn_torch.experiments.benchmark.comparison import Comparison, Score
-from ucn_torch.experiments.benchmark.contenders import all_names
+from ucn_torch.experiments.benchmark.comparison import MethodComparison, Score
 from ucn_torch.experiments.benchmark.memory import footprint, peak_tensor_bytes
-from ucn_torch.experiments.benchmark.tables import Table
+from ucn_torch.experiments.benchmark.methods import all_names
 from ucn_torch.experiments.benchmark.timing import Curve
+from ucn_torch.experiments.tables import Table
 from ucn_torch.precoders.torch_optimisers import AdamPrecoder, LBFGSPrecoder
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads the memory from /proc")
@@ -50,7 +49,7 @@ def test_the_clock_waits_for_a_gpu(monkeypatch):
 
 def test_the_speed_up_is_a_geometric_mean_of_the_first_times_at_wmmses_rate():
     layers = dict.fromkeys(("wmmse", "fast", "patchy"), RZFPrecoder())
-    comparison = Comparison(layers, peak_bytes=dict.fromkeys(layers, 0))
+    comparison = MethodComparison(layers, peak_bytes=dict.fromkeys(layers, 0))
     # WMMSE is at its final rate after 8 seconds; what it spends after that does not count.
     wmmse = Curve([4, 8, 16], [9, 10, 10])
     comparison.drops = [
@@ -61,12 +60,6 @@ def test_the_speed_up_is_a_geometric_mean_of_the_first_times_at_wmmses_rate():
     _, fast, patchy = comparison.summaries()
     assert fast.speed_up == pytest.approx(4) and fast.share_of_wmmse == pytest.approx(1.1)
     assert patchy.speed_up is None and patchy.drops_reaching_wmmse == 1
-
-
-def test_a_target_is_met_on_its_own_side_only():
-    cases = [(11, True), (9, True), (9, False), (11, False), (None, False)]
-    met = [Figure("", value, 10, at_least).met for value, at_least in cases]
-    assert met == [True, False, True, False, False]
 
 
 def test_peak_memory_counts_the_tensors_held_at_once(device):
@@ -100,7 +93,7 @@ def test_the_command_times_every_method_on_the_drops_that_a_run_solves(tmp_path)
     short += [f"+options.{name}.iterations=4" for name in ("adam", "lbfgs", "wmmse")]
     printed = succeed(main, *SMALL, *short, "drops=1", f"output_dir={tmp_path}/timed").out
     record = record_of(tmp_path / "timed")
-    assert record["format_version"] == 1 and record["complete"]
+    assert record["format_version"] == 2 and record["complete"]
     with (tmp_path / "timed" / "benchmark.csv").open(newline="") as file:
         rows = {row["method"]: row for row in csv.DictReader(file)}
     assert list(rows) == all_names() and all(name in printed for name in rows)
@@ -116,7 +109,7 @@ def test_the_command_times_every_method_on_the_drops_that_a_run_solves(tmp_path)
 @pytest.fixture
 def undrawn(monkeypatch):
     """Drawing takes longer than solving."""
-    monkeypatch.setattr("ucn_torch.cli.benchmark.plot_record", lambda *arguments: None)
+    monkeypatch.setattr("ucn_torch.experiments.benchmark.task.plot_record", lambda *arguments: None)
 
 
 def test_a_cell_free_benchmark_poses_and_scores_the_problem_of_a_run(tmp_path, undrawn):
@@ -131,12 +124,22 @@ def test_a_cell_free_benchmark_poses_and_scores_the_problem_of_a_run(tmp_path, u
     assert row["objective"] != pytest.approx(row["true_objective"], rel=1e-3)
 
 
-def test_all_leaves_out_a_method_that_cannot_honour_the_problem(tmp_path, undrawn, monkeypatch):
-    monkeypatch.setattr("ucn_torch.cli.benchmark.all_names", lambda **_: ["adam", "mrt"])
+def test_all_leaves_out_a_method_that_does_not_support_the_problem(tmp_path, undrawn, monkeypatch):
+    monkeypatch.setattr(
+        "ucn_torch.experiments.benchmark.task.all_names", lambda **_: ["adam", "mrt"]
+    )
     command = [*SMALL, "drops=1", "antenna_power_dbm=15", f"output_dir={tmp_path}"]
     assert "does not support antenna_power" in refusal(main, *command, "methods=[adam,mrt]")
     assert "Left out adam" in succeed(main, *command).out
     assert [row["method"] for row in record_of(tmp_path)["methods"]] == ["mrt"]
+
+
+def test_fair_can_be_listed_and_designs_as_in_a_run(tmp_path, undrawn):
+    listed = "methods=[fair,symplectic_curvature]", "+options.fair.iterations=20"
+    succeed(main, *SMALL, "drops=1", *listed, f"output_dir={tmp_path}/timed")
+    fair, default = (row["sum_rate"] for row in record_of(tmp_path / "timed")["methods"])
+    assert fair == pytest.approx(run(tmp_path / "run", *SMALL, "method=fair")["sum_rate"], rel=1e-4)
+    assert fair < (1 - 2e-4) * default
 
 
 OWN_CODE = """

@@ -26,10 +26,10 @@ from ucn_torch.experiments.benchmark.cases import (
     shapes,
     trained,
 )
-from ucn_torch.experiments.benchmark.cases.scenarios import Scenario
 from ucn_torch.experiments.benchmark.greedy import GreedyZeroForcing
 from ucn_torch.experiments.benchmark.memory import Footprint
-from ucn_torch.experiments.benchmark.targets import TARGETS
+from ucn_torch.experiments.benchmark.targets import CASES
+from ucn_torch.experiments.benchmark.workload import Scenario
 from ucn_torch.solvers.symplectic.cluster_mass import ClusterMass
 from ucn_torch.solvers.symplectic.link_mass import LinkMass
 
@@ -43,7 +43,7 @@ SHRUNK = {
     | {"_CROWDS": [(1, 6, 2), (2, 6, 1)], "PAPER": TINY, "_CONVERGED": 10}
     | {"_TWO_ANTENNAS": TWO_ANTENNAS, "_SEVEN_CELLS": TWO_ANTENNAS},
     ablations: {"_SCENARIOS": [TINY], "_CROSSING": [TINY], "_FORM_BUDGETS": (4,)},
-    trained: {"_SCENARIOS": {"uma": (TINY, 1, 1)}, "_DEEPEST": 1, "_FIXED_DEPTHS": (1, 2)},
+    trained: {"_SCENARIOS": {"uma": (TINY, 1)}, "_DEEPEST": 1, "_FIXED_DEPTHS": (1, 2)},
     max_min: {"_NETWORK": TINY, "_DROPS": 2, "SHORT_REPEATS": 1},
 }
 
@@ -66,7 +66,7 @@ def measure(tmp_path, monkeypatch):
 
 def test_help_lists_every_case():
     comment = (resource_folder("conf") / "benchmark.yaml").read_text().split("\ntargets:")[0]
-    assert re.findall(r"\w+", comment.rpartition("a list of")[2]) == list(TARGETS)
+    assert re.findall(r"\w+", comment.rpartition("a list of")[2]) == list(CASES)
 
 
 def test_the_figures_on_the_given_drops_are_ratios_of_what_was_measured(measure, monkeypatch):
@@ -95,7 +95,6 @@ def test_a_cost_is_of_the_problem_that_it_names_over_the_plain_one(measure, monk
     monkeypatch.setattr(measures, "solve_timer", timer)
     figures = measure("error_variance,fairness,cell_free_fairness,large_arrays,two_streams")
     assert [figure["value"] for figure in figures] == [3, 5, 5, 8, 8, 2, 300]
-    assert [figure["met"] for figure in figures] == [False, None, False, False, False, True, True]
 
 
 def test_the_cases_on_other_networks_fill_their_tables(measure, tmp_path, monkeypatch):
@@ -114,7 +113,7 @@ def test_the_cases_on_other_networks_fill_their_tables(measure, tmp_path, monkey
 def test_max_min_is_timed_alone_without_cvxpy(measure, monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     (figure,) = measure("max_min")
-    assert "needs cvxpy" in figure["text"] and figure["met"] is None
+    assert "needs cvxpy" in figure["text"] and figure["value"] is None
 
 
 def test_trained_layers_are_drawn_beside_constants_tuned_for_their_depth(
@@ -149,13 +148,31 @@ def test_with_the_momentum_off_a_step_forgets_the_last_one():
 
 
 def test_the_momentums_gain_is_over_a_tuned_step(measure, monkeypatch):
-    build = ablations.build_method
+    build, untrained = ablations.build_method, ablations.untrained_constants
+
+    def too_short(mass, problem):
+        constants = untrained(mass, problem)
+        return constants._replace(step_size=constants.step_size / 8)
+
     monkeypatch.setattr(ablations, "build_method", lambda name, **o: build(name, iterations=6, **o))
+    monkeypatch.setattr(ablations, "untrained_constants", too_short)
     early, late, _, *curvature = measure("momentum")
     for figure in (early, late, *curvature[:2]):
         (moving,), (damped,) = figure["details"]["with"], figure["details"]["without"]
         assert figure["value"] == pytest.approx(moving / damped - 1)
-    assert ablations._summit(lambda power: 100 - (power + 3) ** 2) == -3
+
+    problem = Problem(TINY.generator.drop(0).channels, power=10**-0.6, noise=10**-13.4)
+    for figure, mass in (late, "identity"), (curvature[1], "curvature"):
+        layer = SymplecticPrecoder(
+            iterations=6,
+            mass=mass,
+            full_power=mass == "identity",
+            adaptive=mass == "curvature",
+            step_size=too_short(mass, problem).step_size,
+            damping=ablations.NO_MOMENTUM,
+        )
+        assert figure["details"]["step_factor"] > 1
+        assert figure["details"]["without"][0] > true_rate(problem, layer(problem))
 
 
 def test_a_forced_form_is_that_form():

@@ -1,4 +1,4 @@
-"""What the first release stored of benchmarks and comparisons."""
+"""What earlier releases stored of benchmarks and comparisons."""
 
 import json
 import shutil
@@ -28,7 +28,11 @@ def keys(value, path=""):
 
 @pytest.mark.parametrize(
     ("name", "rows", "shown"),
-    [("benchmark", "methods", "| `wmmse` | 3 | 12.511 |"), ("targets", "targets", "| 2.73 |")],
+    [
+        ("benchmark", "methods", "| `wmmse` | 3 | 12.511 |"),
+        ("targets", "targets", "| 2.73 |"),
+        ("targets_with_tables", "targets", " ms against "),
+    ],
 )
 def test_a_record_opens_whole(name, rows, shown, tmp_path):
     stored, opened = load(STORED / name / "benchmark.json"), read_record(STORED / name)
@@ -42,15 +46,16 @@ def test_a_record_opens_whole(name, rows, shown, tmp_path):
 
 @pytest.mark.parametrize("name", ["benchmark", "targets"])
 def test_a_stored_config_runs_again_and_gives_every_key_of_its_record(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("ucn_torch.cli.benchmark.plot_record", lambda *arguments: None)
+    monkeypatch.setattr("ucn_torch.experiments.benchmark.task.plot_record", lambda *arguments: None)
     succeed(benchmark, "--config", STORED / name / "config.yaml", f"output_dir={tmp_path}")
-    assert keys(load(STORED / name / "benchmark.json")) <= keys(load(tmp_path / "benchmark.json"))
+    old, new = (keys(load(folder / "benchmark.json")) for folder in (STORED / name, tmp_path))
+    assert old - new <= {".targets.target", ".targets.at_least", ".targets.met"}
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"format": ""}, "not written"),
         ({"drops": [{}]}, "damaged"),
     ],

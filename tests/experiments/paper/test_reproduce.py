@@ -62,7 +62,7 @@ def whole(tmp_path_factory):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Drawing takes longer than solving."""
-    monkeypatch.setattr("ucn_torch.cli.reproduce.plot_chart", lambda *arguments: None)
+    monkeypatch.setattr("ucn_torch.experiments.paper.report.plot_chart", lambda *arguments: None)
 
 
 def test_every_figure_comes_as_png_pdf_and_csv(whole):

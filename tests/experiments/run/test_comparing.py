@@ -8,7 +8,7 @@ from run_support import SMALL, from_file, random_channels, read_csv, run
 
 from ucn_torch.cli.main import gather
 from ucn_torch.cli.run import main
-from ucn_torch.experiments.plots.style import method_label, method_style
+from ucn_torch.experiments.plotting import method_label, method_style
 from ucn_torch.precoders.registry import METHODS
 
 

@@ -19,7 +19,7 @@ from run_support import (
 )
 
 from ucn_torch.cli.run import main
-from ucn_torch.experiments.run.store import claim_folder
+from ucn_torch.experiments.store import claim_folder
 
 OPTIONS = (*SMALL, "method=symplectic", "method.iterations=4", "drops=5", "batch_size=2")
 

@@ -11,7 +11,7 @@ from run_support import from_file, read_csv, result_of, run, true_rates, watch_b
 from ucn_torch.channels import UMa
 from ucn_torch.cli.main import gather
 from ucn_torch.cli.run import main
-from ucn_torch.experiments.run.drops import drop_seed
+from ucn_torch.experiments.drops import drop_seed
 
 SIZES = {"sites": 1, "users": 4, "rows": 1, "columns": 2, "radius": 200}
 UMA = (*(f"channels.{key}={value}" for key, value in SIZES.items()), "drops=3")

@@ -117,7 +117,7 @@ def test_a_folder_with_other_contents_is_not_taken_for_the_dataset(tmp_path):
     with pytest.raises(ValueError, match=r"channels\.users=4, not 5"):
         StoredDrops(Rayleigh(base_stations=3, users=5, antennas=2), tmp_path, **COUNTS)
     (tmp_path / "dataset.json").write_text(json.dumps({"format_version": 3}))
-    with pytest.raises(ValueError, match="upgrade ucn_torch"):
+    with pytest.raises(ValueError, match="upgrade it"):
         StoredDrops(GENERATOR, tmp_path, **COUNTS)
     (tmp_path / "dataset.json").unlink()
     with pytest.raises(ValueError, match="neither empty nor a dataset"):

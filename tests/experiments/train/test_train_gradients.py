@@ -4,7 +4,7 @@ import torch
 from torch.nn.utils import parameters_to_vector
 
 from ucn_torch import Problem, UnrolledPrecoder
-from ucn_torch.experiments.run.network import Problems
+from ucn_torch.experiments.problem_config import Problems
 from ucn_torch.experiments.train.gradients import exact_gradient, smoothed_gradient
 
 

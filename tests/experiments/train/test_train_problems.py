@@ -128,7 +128,7 @@ def test_resuming_refuses_another_objective(tmp_path):
     command = (*SHORT, "training.steps=1", f"output_dir={tmp_path}")
     succeed(main, *command)
     line = refusal(main, *command, "resume=true", "objective=proportional_fair")
-    assert 'objective="sum_rate", not "proportional_fair"' in line
+    assert "objective=sum_rate, not proportional_fair" in line
 
 
 def test_training_on_cell_free_drops_keeps_what_was_learned_for_large_arrays(tmp_path):

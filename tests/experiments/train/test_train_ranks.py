@@ -178,6 +178,6 @@ def test_a_task_whose_fellows_never_come_stops_with_the_remedy(
     tmp_path, set_variables, monkeypatch
 ):
     set_variables(task(0, per_node=2))
-    monkeypatch.setattr(ranks, "ROLL_CALL", timedelta(seconds=0.1))
+    monkeypatch.setattr(ranks, "RENDEZVOUS_TIMEOUT", timedelta(seconds=0.1))
     line = refusal(main, *TINY, "devices=2", f"output_dir={tmp_path}")
     assert "the 2 tasks did not meet" in line and "srun --nodes=1 --ntasks=2" in line

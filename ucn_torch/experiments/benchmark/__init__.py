@@ -1,1 +1,1 @@
-"""What `ucn-benchmark` measures: methods side by side, and the speed and memory targets."""
+"""What `ucn-benchmark` measures: methods side by side, and cases of speed and memory."""

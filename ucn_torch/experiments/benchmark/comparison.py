@@ -7,12 +7,12 @@ from functools import partial
 from statistics import fmean, geometric_mean
 from typing import NamedTuple
 
-from ucn_torch.experiments.benchmark.contenders import YARDSTICK
 from ucn_torch.experiments.benchmark.memory import peak_tensor_bytes
 from ucn_torch.experiments.benchmark.timing import Curve, median_curve, timed_solve, warm_up
-from ucn_torch.experiments.run.network import Problems
+from ucn_torch.experiments.problem_config import Problems
 from ucn_torch.precoders.base import Precoder, UnsupportedFieldError
 from ucn_torch.precoders.iterative import IterativePrecoder
+from ucn_torch.precoders.registry import REFERENCE_METHOD
 from ucn_torch.precoders.torch_optimisers import AdamPrecoder, LBFGSPrecoder
 from ucn_torch.precoders.unrolled import UnrolledPrecoder
 from ucn_torch.problem import Problem
@@ -30,7 +30,7 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Summary:
+class MethodSummary:
     """One method's means over all drops. Without WMMSE beside it, the last three are None.
 
     Attributes:
@@ -58,7 +58,7 @@ class Summary:
 
 
 @dataclass
-class Comparison:
+class MethodComparison:
     """Collects a curve and a score for each method and drop."""
 
     layers: dict[str, Precoder]
@@ -94,7 +94,7 @@ class Comparison:
         self.drops.append({name: median_curve(repeated) for name, repeated in curves.items()})
         self.scores.append(scores)
 
-    def summaries(self) -> list[Summary]:
+    def summaries(self) -> list[MethodSummary]:
         return [self._summary(name) for name in self.layers]
 
     def _measure(self, name: str, problems: Problems) -> tuple[Curve, Score]:
@@ -107,12 +107,12 @@ class Comparison:
             )
         return curve, Score(*(rate(truth, precoder).item() for rate in (sum_rate, objective_value)))
 
-    def _summary(self, name: str) -> Summary:
+    def _summary(self, name: str) -> MethodSummary:
         curves = [drop[name] for drop in self.drops]
         score = Score(*map(fmean, zip(*(drop[name] for drop in self.scores), strict=True)))
         objective = fmean(curve.rates[-1] for curve in curves)
         own = partial(
-            Summary,
+            MethodSummary,
             name,
             self.layers[name].iterations,
             score.sum_rate,
@@ -121,11 +121,11 @@ class Comparison:
             objective,
             score.objective,
         )
-        if YARDSTICK not in self.layers:
+        if REFERENCE_METHOD not in self.layers:
             return own()
-        yardsticks = [drop[YARDSTICK] for drop in self.drops]
-        goal = fmean(curve.rates[-1] for curve in yardsticks)
-        ratios = list(map(speed_up, curves, yardsticks))
+        references = [drop[REFERENCE_METHOD] for drop in self.drops]
+        goal = fmean(curve.rates[-1] for curve in references)
+        ratios = list(map(speed_up, curves, references))
         reached = len(ratios) - ratios.count(None)
         return own(objective / goal if goal else None, reached, mean_if_reached(ratios))
 
@@ -141,10 +141,10 @@ def _shortened(layer: Precoder) -> Precoder:
     return short
 
 
-def speed_up(curve: Curve, yardstick: Curve) -> float | None:
-    """Return how many times sooner `curve` reaches the yardstick's final rate, if it does."""
-    goal = yardstick.rates[-1]
-    ours, theirs = curve.seconds_to(goal), yardstick.seconds_to(goal)
+def speed_up(curve: Curve, reference: Curve) -> float | None:
+    """Return how many times sooner `curve` reaches the reference's final rate, if it does."""
+    goal = reference.rates[-1]
+    ours, theirs = curve.seconds_to(goal), reference.seconds_to(goal)
     return None if ours is None or theirs is None else theirs / ours
 
 

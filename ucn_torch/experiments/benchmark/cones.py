@@ -30,16 +30,19 @@ def cone_program(problem: Problem) -> tuple[cp.Problem, cp.Parameter]:
     channels, (_, users, antennas) = scaled.numpy(), scaled.shape
     station, user = problem.serving.numpy().nonzero()
     real, imag = cp.Variable(len(user) * antennas), cp.Variable(len(user) * antennas)
-    # Row (k, t) gives stream t as user k hears it.
+    # Row (k, t) gives the effective channel from stream t to user k.
     link, listener, antenna = np.indices((len(user), users, antennas)).reshape(3, -1)
-    hear = scipy.sparse.csr_array(
+    to_effective = scipy.sparse.csr_array(
         (
             channels[station[link], listener, antenna],
             (listener * users + user[link], link * antennas + antenna),
         ),
         shape=(users * users, real.size),
     )
-    effective = hear.real @ real - hear.imag @ imag, hear.real @ imag + hear.imag @ real
+    effective = (
+        to_effective.real @ real - to_effective.imag @ imag,
+        to_effective.real @ imag + to_effective.imag @ real,
+    )
     own = np.eye(users, dtype=bool).ravel()
     interference = [cp.reshape(part[~own], (users, users - 1), order="C") for part in effective]
     inverse_root, scale = cp.Parameter(nonneg=True), cp.Variable()

@@ -1,4 +1,4 @@
-"""Greedy zero forcing with water-filling: the yardstick for a BS with more users than antennas."""
+"""Greedy zero forcing with water-filling: the reference for a BS with more users than antennas."""
 
 import torch
 from torch import Tensor

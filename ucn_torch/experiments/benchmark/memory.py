@@ -16,6 +16,7 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 from ucn_torch._support.memory import memory_limit, set_memory_limit
+from ucn_torch._support.torch_internals import operators_unrecorded
 from ucn_torch.experiments.benchmark.timing import seconds_of
 from ucn_torch.precoders.registry import build_method
 from ucn_torch.problem import Problem
@@ -49,13 +50,9 @@ def peak_tensor_bytes(action: Callable[[], object], device: torch.device) -> int
     with (
         _no_collection(),
         profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler,
+        operators_unrecorded(),  # recording them too takes four times as long
     ):
-        # Only allocations are wanted: recording the operators too takes four times as long.
-        torch.autograd._enable_record_function(False)
-        try:
-            action()
-        finally:
-            torch.autograd._enable_record_function(True)
+        action()
     events = profiler.profiler.kineto_results.events()
     changes = [event for event in events if event.name() == "[memory]"]
     changes.sort(key=lambda event: event.start_ns())

@@ -1,24 +1,20 @@
-"""The format of `benchmark.json`. Within a version, keys are only ever added."""
+"""The format of `benchmark.json`."""
 
-import json
+import os
+import platform
 from pathlib import Path
 from typing import Any
 
-from ucn_torch._support.atomic import write_text
+import torch
+
+from ucn_torch.experiments.store import Record, RecordFormat
 
 RECORD = "benchmark.json"
-_FORMAT = "ucn-torch-benchmark"
-_FORMAT_VERSION = 1
+# Version 1 also gave each measurement a pass mark: `target`, `at_least` and `met`.
+BENCHMARK_FORMAT = RecordFormat("ucn-benchmark", 2, "ucn-torch-benchmark", indent=1)
 # What a record implies that was written before it had these keys.
 _IMPLIED = {"objective": "sum_rate", "estimated": False, "case": "", "left_out": {}}
-_IMPLIED_OF_FIGURES = {"table": "Case", "column": "Measured", "text": ""}
-
-Record = dict[str, Any]
-
-
-def write_record(folder: Path, record: Record) -> None:
-    stamped = {"format": _FORMAT, "format_version": _FORMAT_VERSION, **record}
-    write_text(folder / RECORD, json.dumps(stamped, indent=1) + "\n")
+_IMPLIED_OF_MEASUREMENTS = {"table": "Case", "column": "Measured", "text": ""}
 
 
 def read_record(path: Path) -> Record:
@@ -26,25 +22,34 @@ def read_record(path: Path) -> Record:
     path = path / RECORD if path.is_dir() else path
     if not path.is_file():
         raise ValueError(f"{path} does not exist")
-    try:
-        record = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
-    if not isinstance(record, dict) or record.get("format") != _FORMAT:
-        raise ValueError(f"{path} was not written by ucn-benchmark")
-    if (version := record.get("format_version")) != _FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, but this ucn-torch reads {_FORMAT_VERSION}: "
-            "upgrade it"
-        )
+    record = BENCHMARK_FORMAT.read(path, ("hardware", "shape", "complete"))
     rows = "targets" if "targets" in record else "methods"
-    for key in ("hardware", "shape", "complete", rows):
-        if key not in record:
-            raise ValueError(f"{path} is damaged: it has no {key!r}")
     if rows == "targets":
-        return record | {rows: [_IMPLIED_OF_FIGURES | row for row in record[rows]]}
+        return record | {rows: [_IMPLIED_OF_MEASUREMENTS | row for row in record[rows]]}
     return _IMPLIED | record | {rows: [_with_objective(row) for row in record[rows]]}
 
 
 def _with_objective(row: dict[str, Any]) -> dict[str, Any]:
     return row | {key: row.get(key, row["sum_rate"]) for key in ("objective", "true_objective")}
+
+
+def describe_hardware(device: torch.device) -> dict[str, Any]:
+    return {
+        "device": str(device),
+        "processor": torch.cuda.get_device_name(device) if device.type == "cuda" else _cpu_name(),
+        "cores": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+        "instructions": torch.backends.cpu.get_cpu_capability(),
+        "system": platform.system(),
+        "python": platform.python_version(),
+        "torch": str(torch.__version__),
+    }
+
+
+def _cpu_name() -> str:
+    # On Linux, platform.processor() gives only the architecture.
+    info = Path("/proc/cpuinfo")
+    for line in info.read_text().splitlines() if info.exists() else ():
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()

@@ -1,50 +1,10 @@
 """A benchmark's record as tables, for the terminal and for Markdown."""
 
-import csv
-import io
-import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from ucn_torch.experiments.benchmark.record import Record
-
-OBJECTIVE_NAMES = {"sum_rate": "Sum rate", "proportional_fair": "Geometric mean rate"}
-
-
-class Table(NamedTuple):
-    """`of_names` marks a first column of users' text, which Markdown must show as it is."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    of_names: bool = False
-
-    def csv(self) -> str:
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([self.header, *self.rows])
-        return text.getvalue()
-
-    def markdown(self) -> str:
-        rows = [[_code(row[0]), *row[1:]] if self.of_names else row for row in self.rows]
-        head, *body = (f"| {' | '.join(row)} |\n" for row in (self.header, *rows))
-        return "".join([head, "|---" * len(self.header), "|\n", *body])
-
-
-def _code(text: str) -> str:
-    text = " ".join(text.splitlines()).replace("|", r"\|")
-    if "`" not in text:
-        return f"`{text}`"
-    fence = "`" * (1 + max(map(len, re.findall("`+", text))))
-    return f"{fence} {text} {fence}"
-
-
-def rounded(value: float, digits: int = 3) -> str:
-    """Return that many significant digits, and never an exponent."""
-    short = f"{value:.{digits - 1}e}"
-    return f"{float(short):,.{max(0, digits - 1 - int(short.partition('e')[2]))}f}"
-
-
-def duration(seconds: float) -> str:
-    return f"{rounded(seconds)} s" if seconds >= 1 else f"{rounded(1e3 * seconds)} ms"
+from ucn_torch.experiments.store import Record
+from ucn_torch.experiments.tables import OBJECTIVE_NAMES, Table, rounded
 
 
 def heading(record: Record) -> str:
@@ -58,7 +18,7 @@ def heading(record: Record) -> str:
 
 
 def tables_of(record: Record) -> list[Table]:
-    return _figure_tables(record["targets"]) if "targets" in record else [_method_table(record)]
+    return _case_tables(record["targets"]) if "targets" in record else [_method_table(record)]
 
 
 def _method_table(record: Record) -> Table:
@@ -83,29 +43,15 @@ def _method_table(record: Record) -> Table:
     return Table(header, [cells(row) for row in record["methods"]], of_names=True)
 
 
-def _figure_tables(figures: Sequence[dict[str, Any]]) -> list[Table]:
+def _case_tables(measurements: Sequence[dict[str, Any]]) -> list[Table]:
     grids: dict[str, dict[str, dict[str, str]]] = {}
-    for figure in figures:
-        plain = "not reached" if figure["value"] is None else rounded(figure["value"])
-        row = grids.setdefault(figure["table"], {}).setdefault(figure["case"], {})
-        row[figure["column"]] = figure["text"] or plain
+    for cell in measurements:
+        plain = "not reached" if cell["value"] is None else rounded(cell["value"])
+        row = grids.setdefault(cell["table"], {}).setdefault(cell["case"], {})
+        row[cell["column"]] = cell["text"] or plain
     tables = []
     for title, grid in grids.items():
         columns = list(dict.fromkeys(column for row in grid.values() for column in row))
         rows = [[case, *(row.get(column, "") for column in columns)] for case, row in grid.items()]
         tables.append(Table([title, *columns], rows))
     return tables
-
-
-def shortfalls(record: Record) -> Table:
-    """Return the figures that miss their targets."""
-    rows = [
-        [
-            row["case"] if row["column"] == "Measured" else f"{row['case']}: {row['column']}",
-            "not reached" if row["value"] is None else f"{row['value']:.4g}",
-            f"{'>=' if row['at_least'] else '<='} {row['target']:g}",
-        ]
-        for row in record.get("targets", ())
-        if row["met"] is False
-    ]
-    return Table(("Short of its target", "Measured", "Target"), rows)

@@ -11,14 +11,14 @@ from ucn_torch.experiments.benchmark.cases import (
     shapes,
     trained,
 )
-from ucn_torch.experiments.benchmark.cases.figure import Figure
+from ucn_torch.experiments.benchmark.cases.measures import Measurement
 from ucn_torch.experiments.benchmark.workload import Workload
 
-TARGETS: dict[str, Callable[[Workload], Iterator[Figure]]] = {
-    "time_to_rate": partial(paper.time_to_rate, power_dbm=24, cluster_size=3, target=12),
-    "time_to_rate_40dbm": partial(paper.time_to_rate, power_dbm=40, cluster_size=3, target=20),
+CASES: dict[str, Callable[[Workload], Iterator[Measurement]]] = {
+    "time_to_rate": partial(paper.time_to_rate, power_dbm=24, cluster_size=3),
+    "time_to_rate_40dbm": partial(paper.time_to_rate, power_dbm=40, cluster_size=3),
     "cluster_sizes": paper.cluster_sizes,
-    "full_cooperation": partial(paper.time_to_rate, power_dbm=24, cluster_size=None, target=5),
+    "full_cooperation": partial(paper.time_to_rate, power_dbm=24, cluster_size=None),
     "iteration": paper.iteration,
     "error_variance": paper.error_variance,
     "fairness": paper.fairness,

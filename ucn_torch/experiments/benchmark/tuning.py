@@ -1,7 +1,8 @@
-"""The best constant step size and damping: the yardstick for learned ones."""
+"""The one tuner: the best constant step size and damping, as a reference for learned ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 from ucn_torch.precoders.unrolled import UnrolledPrecoder
@@ -35,37 +36,42 @@ def untrained_constants(mass: str, problem: Problem) -> Constants:
 def tune_constants(
     rate: Callable[[Constants], float], *, mass: str, step_size: float, damping: float
 ) -> Constants:
-    """Climb from these values with each promising start, and return the best summit."""
+    """Compass search over step size and damping from each promising start; return the best."""
     rate = cache(rate)
     by_rate: dict[float, Constants] = {}
     for start in _STARTS:
         first = Constants(step_size, damping, start)
         by_rate.setdefault(rate(first), first)  # `auto` may be one of the others
     least = max(by_rate) * (1 - _RIVAL_GAP[mass])
-    return max(
-        (_climb(rate, by_rate[value], mass) for value in by_rate if value >= least), key=rate
-    )
+    found = (_tune_from(rate, by_rate[value], mass) for value in by_rate if value >= least)
+    return max(found, key=rate)
 
 
-def _climb(rate: Callable[[Constants], float], first: Constants, mass: str) -> Constants:
-    """A compass search on a logarithmic grid."""
-    step_factor, strides = _STEP_LATTICE[mass]
-
-    def constants(point: tuple[int, int]) -> Constants:
-        return first._replace(
-            step_size=first.step_size * step_factor ** point[0],
-            damping=first.damping * _DAMPING_FACTOR ** point[1],
-        )
-
-    best = (0, 0)
+def compass_search(
+    rate: Callable[..., float], dimensions: int, strides: Sequence[int] = (1,)
+) -> tuple[int, ...]:
+    """Return a local maximum of `rate(*point)` over integer points, searching from the origin."""
+    best = (0,) * dimensions
     for stride in strides:
         before = None
         while best != before:
             before = best
-            for move in ((stride, 0), (-stride, 0), (0, stride), (0, -stride)):
+            for axis, move in product(range(dimensions), (stride, -stride)):
                 while True:
-                    trial = (best[0] + move[0], best[1] + move[1])
-                    if not rate(constants(trial)) > rate(constants(best)) * (1 + _LEAST_GAIN):
+                    trial = (*best[:axis], best[axis] + move, *best[axis + 1 :])
+                    if not rate(*trial) > rate(*best) * (1 + _LEAST_GAIN):
                         break
                     best = trial
-    return constants(best)
+    return best
+
+
+def _tune_from(rate: Callable[[Constants], float], first: Constants, mass: str) -> Constants:
+    step_factor, strides = _STEP_LATTICE[mass]
+
+    def constants(step_power: int, damping_power: int) -> Constants:
+        return first._replace(
+            step_size=first.step_size * step_factor**step_power,
+            damping=first.damping * _DAMPING_FACTOR**damping_power,
+        )
+
+    return constants(*compass_search(lambda *point: rate(constants(*point)), 2, strides))

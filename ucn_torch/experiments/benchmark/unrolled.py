@@ -1,7 +1,8 @@
 """Trained layers against the fixed mode and tuned constants, on the same unseen drops."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -12,9 +13,9 @@ from torch.nn.utils import parameters_to_vector
 from ucn_torch import Problem, SymplecticPrecoder, UnrolledPrecoder, check_precoder
 from ucn_torch.channels import CellFree, Rayleigh, UMa
 from ucn_torch.experiments.benchmark.tuning import Constants, tune_constants, untrained_constants
-from ucn_torch.experiments.run.network import Problems, describe_network
-from ucn_torch.experiments.run.sweep import half_width_95
-from ucn_torch.experiments.run.tally import crc32
+from ucn_torch.experiments.problem_config import ProblemConfig, Problems
+from ucn_torch.experiments.statistics import half_width_95
+from ucn_torch.experiments.store import crc32
 from ucn_torch.rates import objective_value
 
 _CACHED_DROPS = 32
@@ -40,12 +41,12 @@ def paired_gain(rates: Sequence[float], reference: Sequence[float]) -> Gain:
     return Gain(fmean(gains), half_width_95(gains))
 
 
-class Comparison:
+class UnrolledComparison:
     """Solves each method on each drop once.
 
     Args:
         generator: makes the drops. A case with fewer users keeps a drop's first ones.
-        settings: the arguments of `describe_network` that all cases share.
+        config: what all cases share.
         seeds: the drops that are reported.
         tuning_seeds: the drops that the constants are tuned on.
         histories: the rates by iteration found so far, which this object adds to.
@@ -56,14 +57,14 @@ class Comparison:
         self,
         generator: UMa | CellFree | Rayleigh,
         *,
-        settings: Mapping[str, Any],
+        config: ProblemConfig,
         seeds: Sequence[int],
         tuning_seeds: Sequence[int],
         device: torch.device,
         histories: dict[str, list[float]],
         on_solved: Callable[[], None],
     ) -> None:
-        self._generator, self._settings = generator, settings
+        self._generator, self._config = generator, config
         self._problems = lru_cache(len(seeds[:_CACHED_DROPS]) + len(tuning_seeds))(self._pose)
         self._seeds, self._tuning_seeds, self._device = seeds, tuning_seeds, device
         self._histories, self._on_solved = histories, on_solved
@@ -147,10 +148,8 @@ class Comparison:
 
     def _pose(self, case: Case, seed: int) -> Problems:
         drop = self._generator.drop(seed)
-        network = describe_network(
-            drop, power_dbm=case.power_dbm, cluster_size=case.cluster_size, **self._settings
-        )
-        design, truth = network.problems(drop, seed, device=self._device)
+        config = replace(self._config, power_dbm=case.power_dbm, cluster_size=case.cluster_size)
+        design, truth = config.builder(drop).problems(drop, seed, device=self._device)
         fewer = _first_users(truth, case.users)
         return Problems(fewer if design is truth else _first_users(design, case.users), fewer)
 

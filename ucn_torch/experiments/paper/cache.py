@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ucn_torch._support.atomic import write_text
+from ucn_torch.experiments.store import RecordFormat
 
-_FORMAT = {"format": "ucn-torch-reproduce-solve", "format_version": 1}
+_FORMAT = RecordFormat("ucn-reproduce", 1, "ucn-torch-reproduce-solve", indent=None)
 
 
-class Record(NamedTuple):
+class SolveRecord(NamedTuple):
     """One solve on one drop.
 
     Attributes:
@@ -37,24 +37,28 @@ def digest(*tensors: Tensor) -> str:
     return hasher.hexdigest()
 
 
-class Cache:
+class SolveCache:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def load(self, key: dict[str, Any]) -> Record | None:
+    def load(self, key: dict[str, Any]) -> SolveRecord | None:
         """Return the record of `key`, or `None` if it is absent or damaged."""
         try:
-            stored = json.loads(self._path(key).read_bytes())
+            stored = _FORMAT.read(self._path(key))
             rates, iterates, seconds = (
                 [float(x) for x in stored[name]] for name in ("rates", "iterates", "seconds")
             )
-            return Record(rates, iterates, seconds, float(stored["cpu_seconds"])) if rates else None
+            return (
+                SolveRecord(rates, iterates, seconds, float(stored["cpu_seconds"]))
+                if rates
+                else None
+            )
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None
 
-    def store(self, key: dict[str, Any], record: Record) -> None:
-        write_text(self._path(key), json.dumps(_FORMAT | {"key": key} | record._asdict()))
+    def store(self, key: dict[str, Any], record: SolveRecord) -> None:
+        _FORMAT.write(self._path(key), {"key": key} | record._asdict())
 
     def _path(self, key: dict[str, Any]) -> Path:
-        name = hashlib.sha256(json.dumps([_FORMAT, key], sort_keys=True).encode()).hexdigest()
+        name = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
         return self.folder / f"{name[:32]}.json"

@@ -12,7 +12,7 @@ from ucn_torch.experiments.paper.settings import (
     LOW_POWER_DBM,
     MIDDLE_POWER_DBM,
     POWER_DBM,
-    Settings,
+    PaperSettings,
     Solve,
 )
 from ucn_torch.experiments.paper.verdicts import (
@@ -35,7 +35,7 @@ def _final_gain(results: Results, solve: Solve, reference: Solve) -> np.ndarray:
     return gain(results.rates(solve)[:, -1], results.rates(reference)[:, -1])
 
 
-def _low_power_claim(settings: Settings, results: Results, start: str) -> Claim:
+def _low_power_claim(settings: PaperSettings, results: Results, start: str) -> Claim:
     ours, *others = (
         results.rates(settings.long(name, LOW_POWER_DBM, start))[:, COMPARED_ITERATIONS]
         for name in GRADIENT_METHODS
@@ -44,7 +44,7 @@ def _low_power_claim(settings: Settings, results: Results, start: str) -> Claim:
     return lead_claim(statement, gain(ours, np.max(others, 0)))
 
 
-def power(settings: Settings, results: Results) -> Iterator[Claim]:
+def power(settings: PaperSettings, results: Results) -> Iterator[Claim]:
     def lead(other: str, start: str = "rzf", level: float = POWER_DBM) -> np.ndarray:
         ours = settings.short("symplectic", settings.stations, level, start)
         return _final_gain(results, ours, settings.short(other, settings.stations, level))
@@ -56,7 +56,7 @@ def power(settings: Settings, results: Results) -> Iterator[Claim]:
     yield lead_claim("Over RZF", lead("rzf"))
 
 
-def convergence(settings: Settings, results: Results) -> Iterator[Claim]:
+def convergence(settings: PaperSettings, results: Results) -> Iterator[Claim]:
     def count(level: float) -> np.ndarray:
         return converged_at(results.rates(settings.long("symplectic", level)))
 
@@ -66,7 +66,7 @@ def convergence(settings: Settings, results: Results) -> Iterator[Claim]:
     yield count_claim("The same at 24 dBm", 42, high)
 
 
-def steps(settings: Settings, results: Results) -> Iterator[Claim]:
+def steps(settings: PaperSettings, results: Results) -> Iterator[Claim]:
     def rates(step: float | None) -> np.ndarray:
         return results.rates(settings.long("symplectic", step=step))
 
@@ -77,7 +77,7 @@ def steps(settings: Settings, results: Results) -> Iterator[Claim]:
     yield gain_claim("Adaptive over fixed step 0.04, final", 3.57, lead)
 
 
-def gradient_rzf(settings: Settings, results: Results) -> Iterator[Claim]:
+def gradient_rzf(settings: PaperSettings, results: Results) -> Iterator[Claim]:
     ours, nagd, gd = (results.rates(settings.long(name)) for name in ("symplectic", "nagd", "gd"))
     yield gain_claim("Over NAGD at iteration 20", EARLY_OVER_NAGD, gain(ours[:, 20], nagd[:, 20]))
     yield gain_claim("Over GD at iteration 20", 20.12, gain(ours[:, 20], gd[:, 20]))
@@ -87,7 +87,7 @@ def gradient_rzf(settings: Settings, results: Results) -> Iterator[Claim]:
     yield _low_power_claim(settings, results, "rzf")
 
 
-def gradient_random(settings: Settings, results: Results) -> Iterator[Claim]:
+def gradient_random(settings: PaperSettings, results: Results) -> Iterator[Claim]:
     ours, nagd, gd = (
         results.rates(settings.long(name, start="random")) for name in ("symplectic", "nagd", "gd")
     )
@@ -100,7 +100,7 @@ def gradient_random(settings: Settings, results: Results) -> Iterator[Claim]:
     yield _low_power_claim(settings, results, "random")
 
 
-def clusters(settings: Settings, results: Results) -> Iterator[Claim]:
+def clusters(settings: PaperSettings, results: Results) -> Iterator[Claim]:
     def lead(size: int, other: str, other_size: int, level: float = POWER_DBM) -> np.ndarray:
         ours = settings.short("symplectic", size, level)
         return _final_gain(results, ours, settings.short(other, other_size, level))
@@ -117,7 +117,7 @@ def clusters(settings: Settings, results: Results) -> Iterator[Claim]:
         yield lead_claim(f"Over WMMSE at cluster size {same}", lead(same, "wmmse", same))
 
 
-def time(settings: Settings, results: Results) -> Iterator[Claim]:
+def time(settings: PaperSettings, results: Results) -> Iterator[Claim]:
     def per_iteration(solve: Solve) -> np.ndarray:
         return np.diff(results.seconds(solve)).mean(1)
 
@@ -137,7 +137,7 @@ def time(settings: Settings, results: Results) -> Iterator[Claim]:
         yield cheaper(statement, size, timed_symplectic(settings, full))
 
 
-def readings(settings: Settings, results: Results) -> Iterator[Claim]:
+def readings(settings: PaperSettings, results: Results) -> Iterator[Claim]:
     """Claims again: with the paper's `lambda_k`, a blurred RZF, and a looser "converged"."""
     size, full = settings.cluster_size, settings.stations
     weak = Reading(wmmse=("in_turn", "user")).apply(settings.short("wmmse", full))

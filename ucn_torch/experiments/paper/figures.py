@@ -12,7 +12,7 @@ from ucn_torch.experiments.paper.settings import (
     LOW_POWER_DBM,
     MIDDLE_POWER_DBM,
     POWER_DBM,
-    Settings,
+    PaperSettings,
     Solve,
 )
 
@@ -20,7 +20,7 @@ GRADIENT_METHODS = {"symplectic": "Symplectic", "nagd": "NAGD", "gd": "GD"}
 CHECKPOINTS = ("uma-identity-10", "uma-curvature-5", "uma-curvature-10")
 
 
-class Curve(NamedTuple):
+class ChartCurve(NamedTuple):
     """The sum rates `[drop, point]` at the places `x`, in one panel of a figure.
 
     Attributes:
@@ -41,27 +41,29 @@ class Chart(NamedTuple):
     """A figure's curves against `x_name`: `power_dbm`, `iteration` or `seconds`."""
 
     x_name: str
-    curves: list[Curve]
+    curves: list[ChartCurve]
 
 
 def against_iteration(
     label: str, method: str, variant: str, rates: np.ndarray, panel: str = ""
-) -> Curve:
-    return Curve(label, method, variant, np.arange(rates.shape[1]), rates, panel)
+) -> ChartCurve:
+    return ChartCurve(label, method, variant, np.arange(rates.shape[1]), rates, panel)
 
 
-def _of_the_paper(label: str, rates: np.ndarray) -> Curve:
+def _of_the_paper(label: str, rates: np.ndarray) -> ChartCurve:
     return against_iteration(label, "symplectic", label, rates)
 
 
-def _against_power(label: str, variant: str, solves: Sequence[Solve], results: Results) -> Curve:
+def _against_power(
+    label: str, variant: str, solves: Sequence[Solve], results: Results
+) -> ChartCurve:
     rates = np.stack([results.rates(solve)[:, -1] for solve in solves], 1)
     powers = np.array([solve.power_dbm for solve in solves])
-    return Curve(label, solves[0].method, variant, powers, rates)
+    return ChartCurve(label, solves[0].method, variant, powers, rates)
 
 
-def power(settings: Settings, results: Results) -> Chart:
-    def curve(label: str, method: str, start: str = "rzf") -> Curve:
+def power(settings: PaperSettings, results: Results) -> Chart:
+    def curve(label: str, method: str, start: str = "rzf") -> ChartCurve:
         solves = [settings.short(method, settings.stations, p, start) for p in settings.powers_dbm]
         return _against_power(label, label.partition(", ")[2], solves, results)
 
@@ -74,7 +76,7 @@ def power(settings: Settings, results: Results) -> Chart:
     return Chart("power_dbm", curves)
 
 
-def convergence(settings: Settings, results: Results) -> Chart:
+def convergence(settings: PaperSettings, results: Results) -> Chart:
     curves = [
         _of_the_paper(f"{level:g} dBm", results.iterates(settings.long("symplectic", level)))
         for level in (POWER_DBM, MIDDLE_POWER_DBM, LOW_POWER_DBM)
@@ -82,7 +84,7 @@ def convergence(settings: Settings, results: Results) -> Chart:
     return Chart("iteration", curves)
 
 
-def steps(settings: Settings, results: Results) -> Chart:
+def steps(settings: PaperSettings, results: Results) -> Chart:
     curves = [
         _of_the_paper(
             "Adaptive step" if step is None else f"Fixed step {step:g}",
@@ -93,8 +95,8 @@ def steps(settings: Settings, results: Results) -> Chart:
     return Chart("iteration", curves)
 
 
-def gradient(start: str) -> Callable[[Settings, Results], Chart]:
-    def chart(settings: Settings, results: Results) -> Chart:
+def gradient(start: str) -> Callable[[PaperSettings, Results], Chart]:
+    def chart(settings: PaperSettings, results: Results) -> Chart:
         curves = [
             against_iteration(
                 label,
@@ -111,7 +113,7 @@ def gradient(start: str) -> Callable[[Settings, Results], Chart]:
     return chart
 
 
-def clusters(settings: Settings, results: Results) -> Chart:
+def clusters(settings: PaperSettings, results: Results) -> Chart:
     curves = [
         _against_power(
             f"{label}, cluster size {size}",
@@ -125,17 +127,17 @@ def clusters(settings: Settings, results: Results) -> Chart:
     return Chart("power_dbm", curves)
 
 
-def timed(settings: Settings, method: str, size: int, iterations: int | None = None) -> Solve:
+def timed(settings: PaperSettings, method: str, size: int, iterations: int | None = None) -> Solve:
     return Solve(method, POWER_DBM, size, iterations or settings.iterations, timed=True)
 
 
-def timed_symplectic(settings: Settings, size: int) -> Solve:
+def timed_symplectic(settings: PaperSettings, size: int) -> Solve:
     """The paper's algorithm, run for about as long as WMMSE takes or longer."""
     iterations = 2 * settings.iterations if size == settings.stations else settings.long_iterations
     return timed(settings, "symplectic", size, iterations)
 
 
-def time(settings: Settings, results: Results) -> Chart:
+def time(settings: PaperSettings, results: Results) -> Chart:
     curves = []
     for size in sorted({settings.cluster_size, settings.stations}):
         solves = {
@@ -150,7 +152,7 @@ def time(settings: Settings, results: Results) -> Chart:
                 "unrolled", POWER_DBM, size, checkpoint=name, timed=True
             )
         curves += [
-            Curve(
+            ChartCurve(
                 label,
                 s.checkpoint or s.method,
                 "",

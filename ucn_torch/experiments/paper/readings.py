@@ -7,7 +7,7 @@ import numpy as np
 
 from ucn_torch.experiments.paper.figures import Chart, against_iteration
 from ucn_torch.experiments.paper.results import Results, gain
-from ucn_torch.experiments.paper.settings import Settings, Solve
+from ucn_torch.experiments.paper.settings import PaperSettings, Solve
 from ucn_torch.experiments.paper.study_rzf import INVERSES, SCALINGS
 from ucn_torch.experiments.paper.study_wmmse import MULTIPLIERS, ORDERS
 
@@ -58,7 +58,7 @@ class Headline(NamedTuple):
     clustered: np.ndarray
 
     @staticmethod
-    def of(settings: Settings, results: Results, reading: Reading) -> "Headline":
+    def of(settings: PaperSettings, results: Results, reading: Reading) -> "Headline":
         full = settings.stations
         solves = (
             settings.short("rzf", full),
@@ -81,7 +81,7 @@ class Headline(NamedTuple):
         ]
 
 
-def all_readings(settings: Settings) -> list[Reading]:
+def all_readings(settings: PaperSettings) -> list[Reading]:
     return [
         Reading(),
         *(Reading(wmmse=wmmse) for wmmse in _WMMSE_READINGS),
@@ -92,7 +92,7 @@ def all_readings(settings: Settings) -> list[Reading]:
     ]
 
 
-def readings(settings: Settings, results: Results) -> Chart:
+def readings(settings: PaperSettings, results: Results) -> Chart:
     def rates(solve: Solve) -> np.ndarray:
         return results.iterates(solve, settings.reading_drops)
 

@@ -1,17 +1,20 @@
 """All that the chosen figures show."""
 
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
+from ucn_torch._support.atomic import write_text
 from ucn_torch.experiments.paper import claims, figures, tables
 from ucn_torch.experiments.paper.figures import Chart
+from ucn_torch.experiments.paper.plots import plot_chart
 from ucn_torch.experiments.paper.readings import Headline, Reading, all_readings, readings
 from ucn_torch.experiments.paper.results import Results
-from ucn_torch.experiments.paper.settings import Settings
+from ucn_torch.experiments.paper.settings import PaperSettings
 from ucn_torch.experiments.paper.verdicts import Claim
 
-_ChartOf = Callable[[Settings, Results], Chart]
-_ClaimsOf = Callable[[Settings, Results], Iterable[Claim]]
+_ChartOf = Callable[[PaperSettings, Results], Chart]
+_ClaimsOf = Callable[[PaperSettings, Results], Iterable[Claim]]
 _PARTS: dict[str, tuple[_ChartOf, _ClaimsOf]] = {
     "power": (figures.power, claims.power),
     "convergence": (figures.convergence, claims.convergence),
@@ -31,7 +34,7 @@ class Report(NamedTuple):
     study: dict[Reading, Headline]
 
     @staticmethod
-    def of(names: Sequence[str], settings: Settings, results: Results) -> "Report":
+    def of(names: Sequence[str], settings: PaperSettings, results: Results) -> "Report":
         report = Report({}, {}, {})
         for name, (chart_of, claims_of) in _PARTS.items():
             if name in names:
@@ -42,13 +45,13 @@ class Report(NamedTuple):
                 report.study[reading] = Headline.of(settings, results, reading)
         return report
 
-    def texts(self, settings: Settings) -> dict[str, str]:
-        """Return the tables by file name."""
-        texts = {f"{name}.csv": tables.chart_table(c).csv() for name, c in self.charts.items()}
+    def write(self, settings: PaperSettings, folder: Path) -> None:
+        for name, chart in self.charts.items():
+            plot_chart(name, chart, folder / name)
+            tables.chart_table(chart).write_csv(folder / f"{name}.csv")
         if self.claims:
-            texts["claims.md"] = tables.claims_table(self.claims).markdown()
-            texts["claims.csv"] = tables.claims_by_drop(self.claims, settings.drops).csv()
+            write_text(folder / "claims.md", tables.claims_table(self.claims).markdown())
+            tables.claims_by_drop(self.claims, settings.drops).write_csv(folder / "claims.csv")
         if self.study:
-            texts["study.md"] = tables.readings_table(settings, self.study).markdown()
-            texts["study.csv"] = tables.readings_by_drop(self.study).csv()
-        return texts
+            write_text(folder / "study.md", tables.readings_table(settings, self.study).markdown())
+            tables.readings_by_drop(self.study).write_csv(folder / "study.csv")

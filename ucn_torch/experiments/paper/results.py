@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ucn_torch.experiments.paper.cache import Record
+from ucn_torch.experiments.paper.cache import SolveRecord
 from ucn_torch.experiments.paper.settings import Solve
 
 
@@ -45,11 +45,11 @@ class Plan:
         return self.rates(solve)
 
 
-class Solved:
+class SolvedPlan:
     """The records of a plan, drop by drop."""
 
     def __init__(self) -> None:
-        self.records: dict[Solve, list[Record]] = defaultdict(list)
+        self.records: dict[Solve, list[SolveRecord]] = defaultdict(list)
         self.reused = 0
 
     def rates(self, solve: Solve, drops: int | None = None) -> np.ndarray:

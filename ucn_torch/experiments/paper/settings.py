@@ -40,7 +40,7 @@ class Solve:
 
 
 @dataclass(frozen=True)
-class Settings:
+class PaperSettings:
     """What `conf/reproduce.yaml` chooses, with the drops' `shape`, `(B, K, M)`."""
 
     shape: tuple[int, int, int]

@@ -11,18 +11,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ucn_torch import Problem, check_precoder, dbm_to_watts, select_clusters, sum_rate
+from ucn_torch import Problem, check_precoder, dbm_to_watts, sum_rate
 from ucn_torch.channels.source import centre_channels
-from ucn_torch.experiments.benchmark.fingerprint import solver_digest, source_digest
 from ucn_torch.experiments.benchmark.timing import rate_against_time
-from ucn_torch.experiments.paper.cache import Cache, Record, digest
-from ucn_torch.experiments.paper.results import Solved
-from ucn_torch.experiments.paper.settings import Settings, Solve
+from ucn_torch.experiments.drops import Drops
+from ucn_torch.experiments.paper.cache import SolveCache, SolveRecord, digest
+from ucn_torch.experiments.paper.results import SolvedPlan
+from ucn_torch.experiments.paper.settings import PaperSettings, Solve
 from ucn_torch.experiments.paper.study_rzf import study_rzf
 from ucn_torch.experiments.paper.study_wmmse import study_wmmse
-from ucn_torch.experiments.run.drops import Drops
+from ucn_torch.experiments.problem_config import ProblemConfig
+from ucn_torch.experiments.store import solver_digest, source_digest
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.registry import build_method
+
+_POSING_CODE = ("experiments/problem_config.py", "experiments/paper/solver.py")
 
 
 def build_layer(solve: Solve, seed: int) -> Precoder:
@@ -41,24 +44,24 @@ def build_layer(solve: Solve, seed: int) -> Precoder:
     return build_method(solve.method, **given).eval()
 
 
-class Solver:
+class PlanSolver:
     """Solves on the drops of `sources`, which are listed by `Solve.site_distance`."""
 
     def __init__(
         self,
-        settings: Settings,
+        settings: PaperSettings,
         sources: Mapping[float | None, Drops],
-        cache: Cache,
+        cache: SolveCache,
         *,
         device: torch.device,
         dtype: torch.dtype,
     ) -> None:
         self._settings, self._sources, self._cache = settings, sources, cache
         self._device, self._dtype = device, dtype
-        self.solved = Solved()
+        self.solved = SolvedPlan()
 
     @torch.no_grad()
-    def carry_out(self, needs: Mapping[Solve, int], report: Callable[[int], None]) -> Solved:
+    def carry_out(self, needs: Mapping[Solve, int], report: Callable[[int], None]) -> SolvedPlan:
         """Do each solve on as many drops as `needs` says, and `report` the drop after each."""
         # Built first, so that a missing checkpoint shows before any work.
         layers = {
@@ -84,13 +87,15 @@ class Solver:
             key = self._key(solve, layer, content)
             record = self._cache.load(key)
             if record is None:
-                problem = Problem(
-                    channels,
-                    power=dbm_to_watts(solve.power_dbm),
-                    noise=dbm_to_watts(self._settings.noise_dbm),
-                    serving=select_clusters(channels, solve.cluster_size),
-                    weights=None if weights is None else weights.to(self._device),
-                )
+                builder = ProblemConfig(
+                    power_dbm=solve.power_dbm,
+                    noise_dbm=self._settings.noise_dbm,
+                    cluster_size=solve.cluster_size,
+                ).builder(drop)
+                serving = builder.clusters(builder.gains(channels))
+                problem = builder.build(
+                    channels, None, serving, weights, device=self._device, dtype=self._dtype
+                ).truth
                 record = _measure(solve, layer, problem)
                 if not record.rates[0] > 0:
                     raise ValueError(f"drop {index} has no rate to compare: are its channels zero?")
@@ -107,7 +112,7 @@ class Solver:
             "channels": content,
             "layer": repr(layer),
             "parameters": digest(*layer.parameters()),
-            "code": [solver_digest(), source_digest("experiments/paper/solver.py")],
+            "code": [solver_digest(), *map(source_digest, _POSING_CODE)],
             "torch": torch.__version__,
             "device": self._device.type,
         }
@@ -119,15 +124,15 @@ class Solver:
         return key
 
 
-def _measure(solve: Solve, layer: Precoder, problem: Problem) -> Record:
+def _measure(solve: Solve, layer: Precoder, problem: Problem) -> SolveRecord:
     began = time.process_time()
     if solve.timed:
         seconds, rates = rate_against_time(layer, problem)
-        return Record(rates, [], seconds, time.process_time() - began)
+        return SolveRecord(rates, [], seconds, time.process_time() - began)
     iterates = _iterates(solve, layer, problem)
     # A layer returns its best iterate. A study's WMMSE is taken as printed: it returns its last.
     rates = iterates if solve.study_wmmse else list(itertools.accumulate(iterates, max))
-    return Record(rates, iterates, [], time.process_time() - began)
+    return SolveRecord(rates, iterates, [], time.process_time() - began)
 
 
 def _iterates(solve: Solve, layer: Precoder, problem: Problem) -> list[float]:

@@ -42,7 +42,7 @@ def study_wmmse(problem: Problem, start: Tensor, order: str, multiplier: str) ->
 
 
 def _prices(effective: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the paper's `w |u|^2 W` and `w u* W` from stream t as user k hears it, `[t, k]`."""
+    """Return the paper's `w |u|^2 W` and `w u* W` from the effective channel `[t, k]`."""
     gains = abs_squared(effective)
     signal = gains.diagonal().clone()
     interference = 1 + gains.fill_diagonal_(0).sum(0)

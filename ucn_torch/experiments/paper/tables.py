@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from ucn_torch.experiments.benchmark.tables import Table
 from ucn_torch.experiments.paper import claims
 from ucn_torch.experiments.paper.figures import Chart
 from ucn_torch.experiments.paper.readings import Headline, Reading
-from ucn_torch.experiments.paper.settings import Settings
+from ucn_torch.experiments.paper.settings import PaperSettings
 from ucn_torch.experiments.paper.verdicts import Claim, is_near, percent
+from ucn_torch.experiments.tables import Table
 
 _STATED = (claims.OVER_WMMSE, claims.RANDOM_OVER_WMMSE, claims.OVER_CELLULAR, claims.OVER_CLUSTERED)
 
@@ -48,7 +48,7 @@ def claims_by_drop(by_figure: Mapping[str, Sequence[Claim]], drops: int) -> Tabl
     return Table(["figure", "claim", "paper", "holds", "mean", *_drop_columns(drops)], rows)
 
 
-def readings_table(settings: Settings, study: Mapping[Reading, Headline]) -> Table:
+def readings_table(settings: PaperSettings, study: Mapping[Reading, Headline]) -> Table:
     """One row per reading. A figure that agrees with the paper's is bold."""
     size, full = settings.cluster_size, settings.stations
     header = ["Reading", "RZF", "WMMSE", "Symplectic", "Over WMMSE", "The same, random start"]

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ucn_torch._support.memory import memory_limit
 from ucn_torch.channels.source import DropReader, Estimates
-from ucn_torch.experiments.run.drops import Drops
-from ucn_torch.experiments.run.network import Network, Problems
+from ucn_torch.experiments.drops import Drops
+from ucn_torch.experiments.problem_config import ProblemBuilder, Problems
 
 # A CPU gains nothing from a batch that outgrows its cache; a GPU needs a large one.
 _BATCH_BYTES = {"cpu": 2**24, "cuda": 2**28}
@@ -77,7 +77,9 @@ class Batch:
         channels, first = self.channels[:, start:stop], self.subcarrier + start
         return Batch(self.drop, first, channels, estimates, self.serving, self.weights)
 
-    def pose(self, network: Network, device: torch.device, dtype: torch.dtype) -> Problems:
+    def problems_of(
+        self, builder: ProblemBuilder, device: torch.device, dtype: torch.dtype
+    ) -> Problems:
         """Return its problems along one batch axis, in the run's order."""
         drops, subcarriers = self.channels.shape[:2]
 
@@ -88,7 +90,7 @@ class Batch:
                 part = part.expand(drops, subcarriers, *part.shape[2:])
             return part.flatten(0, 1)
 
-        return network.pose(
+        return builder.build(
             in_order(self.channels),
             self.estimates and Estimates._make(map(in_order, self.estimates)),
             in_order(self.serving[:, None]),
@@ -115,7 +117,7 @@ def choose_batch_size(
 
 
 def read_batches(
-    drops: Drops, network: Network, *, size: int, start: int = 0, stop: int | None = None
+    drops: Drops, builder: ProblemBuilder, *, size: int, start: int = 0, stop: int | None = None
 ) -> Iterator[Batch]:
     """Yield problems `start` to `stop - 1` in order, at most `size` at a time."""
     subcarriers = drops[0].subcarriers
@@ -124,39 +126,39 @@ def read_batches(
         drop, subcarrier = divmod(start, subcarriers)
         whole_drops = min(size, stop - start) // subcarriers
         if whole_drops and not subcarrier:
-            yield _whole_drops(drops, range(drop, drop + whole_drops), network)
+            yield _whole_drops(drops, range(drop, drop + whole_drops), builder)
             start += whole_drops * subcarriers
         else:
             wanted = range(subcarrier, min(subcarriers, subcarrier + stop - start))
-            yield from _parts_of_drop(drops[drop], drop, wanted, network, size)
+            yield from _parts_of_drop(drops[drop], drop, wanted, builder, size)
             start += len(wanted)
 
 
-def _whole_drops(drops: Drops, indices: range, network: Network) -> Batch:
+def _whole_drops(drops: Drops, indices: range, builder: ProblemBuilder) -> Batch:
     channels, estimates, masks, weights = [], [], [], []
     for index in indices:
-        drop = network.observe(drops[index], index)
+        drop = builder.observe(drops[index], index)
         channels.append(drop.read(0, drop.subcarriers))
         estimates.append(drop.read_estimates(0, drop.subcarriers))
-        masks.append(network.own_clusters(drop))
+        masks.append(builder.own_clusters(drop))
         weights.append(drop.weights)
     stacked, serving = torch.stack(channels), _stack(masks)
     if serving is None:
-        serving = network.clusters(_summed_gains(stacked, network))
+        serving = builder.clusters(_summed_gains(stacked, builder))
     return Batch(indices[0], 0, stacked, _stack_estimates(estimates), serving, _stack(weights))
 
 
 def _parts_of_drop(
-    drop: DropReader, index: int, wanted: range, network: Network, size: int
+    drop: DropReader, index: int, wanted: range, builder: ProblemBuilder, size: int
 ) -> Iterator[Batch]:
-    drop = network.observe(drop, index)
-    block = _read_block(network.solved_shape(drop), size)
-    serving = network.own_clusters(drop)
+    drop = builder.observe(drop, index)
+    block = _read_block(builder.solved_shape(drop), size)
+    serving = builder.own_clusters(drop)
     if serving is None:
         gains = torch.zeros(drop.shape[:2], dtype=torch.float64)
         for first in range(0, drop.subcarriers, block):
-            gains += _summed_gains(drop.read(first, min(first + block, drop.subcarriers)), network)
-        serving = network.clusters(gains)
+            gains += _summed_gains(drop.read(first, min(first + block, drop.subcarriers)), builder)
+        serving = builder.clusters(gains)
     weights = _stack([drop.weights])
     for first in wanted[::block]:
         stop = min(first + block, wanted.stop)
@@ -180,7 +182,7 @@ def _read_block(shape: tuple[int, int, int], size: int) -> int:
     return max(size, _READ_BLOCK) if fits else size
 
 
-def _summed_gains(channels: Tensor, network: Network) -> Tensor:
+def _summed_gains(channels: Tensor, builder: ProblemBuilder) -> Tensor:
     """Wideband RSRP `[..., B, K]` of `[..., S, B, K, (N), M]`, up to a factor."""
     # Summed in float64, so that the clusters do not depend on how the band was cut.
-    return network.gains(channels).sum(-3, dtype=torch.float64)
+    return builder.gains(channels).sum(-3, dtype=torch.float64)

@@ -4,21 +4,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ucn_torch.experiments.drops import Drops
 from ucn_torch.experiments.run.batches import Batch, read_batches
-from ucn_torch.experiments.run.drops import Drops
-from ucn_torch.experiments.run.result import RESULT, full_settings, read_result
+from ucn_torch.experiments.run.folder import OUTPUTS, RunFolder, publish_run
+from ucn_torch.experiments.run.result import PROGRESS, RESULT, read_result
 from ucn_torch.experiments.run.solve import BatchSolver
-from ucn_torch.experiments.run.store import OUTPUTS, PROGRESS, Store, publish
 from ucn_torch.experiments.run.tally import Checksum
-
-_START_AGAIN = "overwrite=true starts again"
+from ucn_torch.experiments.store import START_AGAIN, require_same_settings
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
     drops: Drops
     solver: BatchSolver
-    store: Store
+    store: RunFolder
     batch_size: int
 
     @property
@@ -29,7 +28,7 @@ class Job:
         """Take over what the folder holds, if it is this run's. Return whether it is finished."""
         store, folder = self.store, self.store.folder
         if (store.work / RESULT).exists():
-            publish(folder)
+            publish_run(folder)
         if (folder / PROGRESS).exists():
             record = store.load()
             self._check_settings(record["settings"])
@@ -46,13 +45,13 @@ class Job:
             if result["drops"] != len(self.drops):
                 raise ValueError(
                     f"cannot resume {folder}: it is finished, with drops={result['drops']} and "
-                    f"not {len(self.drops)}; {_START_AGAIN}"
+                    f"not {len(self.drops)}; {START_AGAIN}"
                 )
             self._check_input(self.problems, Checksum(**result["checksum"]))
             return True
         for name in OUTPUTS:
             if (folder / name).exists():
-                raise ValueError(f"{folder} holds {name}, but no run to resume; {_START_AGAIN}")
+                raise ValueError(f"{folder} holds {name}, but no run to resume; {START_AGAIN}")
         return False
 
     def solve(self, report: Callable[[float], None]) -> None:
@@ -74,16 +73,11 @@ class Job:
             done += batch.problems
 
     def _batches(self, **span: int) -> Iterator[Batch]:
-        return read_batches(self.drops, self.solver.network, size=self.batch_size, **span)
+        return read_batches(self.drops, self.solver.builder, size=self.batch_size, **span)
 
     def _check_settings(self, earlier: dict[str, Any]) -> None:
-        before, now = full_settings(earlier), full_settings(self.store.settings)
-        for key in now | before:
-            if before.get(key) != now.get(key):
-                raise ValueError(
-                    f"cannot resume {self.store.folder}: it was run with {key}={before.get(key)}, "
-                    f"not {now.get(key)}; {_START_AGAIN}"
-                )
+        subject = f"cannot resume {self.store.folder}: it was run"
+        require_same_settings(earlier, self.store.settings, subject=subject, remedy=START_AGAIN)
 
     def _check_input(self, problems: int, earlier: Checksum) -> None:
         if self.drops.files is None:
@@ -94,5 +88,5 @@ class Job:
         if checksum != earlier:
             raise ValueError(
                 f"cannot resume {self.store.folder}: the drops that it solved have changed in "
-                f"the channel files; {_START_AGAIN}"
+                f"the channel files; {START_AGAIN}"
             )

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ucn_torch import Precoder, Problem, Solution, check_precoder, power_used, sum_rate, user_rates
 from ucn_torch._support.warnings import BlankChannelWarning
+from ucn_torch.experiments.problem_config import ProblemBuilder, Problems
 from ucn_torch.experiments.run.batches import Batch
-from ucn_torch.experiments.run.network import Network, Problems
-from ucn_torch.experiments.run.warm import LEAST_LIKENESS, Chain, likeness
+from ucn_torch.experiments.run.warm import MIN_CORRELATION, Chain, correlation
 from ucn_torch.hardening import gain_moments
 from ucn_torch.problem import reachable_users
 
@@ -25,7 +25,7 @@ class Solved:
     """The results of some problems, in the run's order.
 
     Attributes:
-        arrays: A row for each problem, under the names of `store.array_layouts`.
+        arrays: A row for each problem, under the names of `folder.array_layouts`.
         power_used: `[problems, B]`, in watts.
         history: The objective at each iteration, summed over the problems.
         iterations: Summed over the problems.
@@ -60,7 +60,7 @@ class BatchSolver:
     """Solves batches with `method`, which must be on `device` already."""
 
     method: Precoder
-    network: Network
+    builder: ProblemBuilder
     device: torch.device
     dtype: torch.dtype
     warm_start: bool
@@ -90,7 +90,7 @@ class BatchSolver:
         anchor = _to_numpy(batch.known[:, 0]).copy()
         warm = np.zeros(len(anchor), bool)
         if chain is not None:
-            warm = likeness(chain.anchor, anchor) >= LEAST_LIKENESS
+            warm = correlation(chain.anchor, anchor) >= MIN_CORRELATION
             anchor[warm] = chain.anchor[warm]
         parts, places = [], [np.flatnonzero(mask) for mask in (warm, ~warm) if mask.any()]
         for drops in places:
@@ -103,7 +103,7 @@ class BatchSolver:
     def coverage(self, batch: Batch) -> dict[str, np.ndarray]:
         """Return the arrays that say who can be reached, without solving."""
         with _without_warnings_of_blanks():
-            return _coverage(batch.pose(self.network, self.device, self.dtype).truth)
+            return _coverage(batch.problems_of(self.builder, self.device, self.dtype).truth)
 
     @torch.no_grad()
     def _solve(
@@ -112,7 +112,7 @@ class BatchSolver:
         first = None if start is None else torch.from_numpy(start).to(self.device)
         most = max(self.method.iterations, 1)
         with _without_warnings_of_blanks():
-            problems = batch.pose(self.network, self.device, self.dtype)
+            problems = batch.problems_of(self.builder, self.device, self.dtype)
             began = self._clock()
             solution = self.method.solve(
                 problems.design, start=first, callback=lambda done: report(min(done / most, 1))

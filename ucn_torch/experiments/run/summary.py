@@ -7,12 +7,13 @@ import numpy as np
 import torch
 
 from ucn_torch import __version__
-from ucn_torch.experiments.run.fairness import fairness, percentiles
 from ucn_torch.experiments.run.job import Job
+from ucn_torch.experiments.statistics import fairness, percentiles
 from ucn_torch.hardening import GainMoments
+from ucn_torch.precoders.registry import METHODS
 
 
-class Summary(NamedTuple):
+class RunSummary(NamedTuple):
     """The record, each user's mean rate `[drops, K]`, and over fading draws its hardening bound."""
 
     result: dict[str, Any]
@@ -20,16 +21,18 @@ class Summary(NamedTuple):
     hardening_rates: np.ndarray | None
 
 
-def summarise(job: Job) -> Summary:
-    store, tally, network = job.store, job.store.tally, job.solver.network
+def summarise(job: Job) -> RunSummary:
+    store, tally, builder = job.store, job.store.tally, job.solver.builder
     drops, (stations, users, antennas) = len(job.drops), job.drops[0].shape
     sum_rates = store.arrays["sum_rates"].drop_means(drops)[:, 0]
     user_rates = store.arrays["user_rates"].drop_means(drops)
     reachable = store.arrays["reachable"].drop_means(drops) > 0
     weights, device = _weights(job), job.solver.device
     history = [total / tally.problems for total in tally.history]
-    history_of = "sum_rate" if network.objective == "sum_rate" else "geometric_mean_rate"
-    if "least_rate_upper_bound" in tally.totals:
+    history_of = "sum_rate" if builder.config.objective == "sum_rate" else "geometric_mean_rate"
+    if (method := METHODS.get(store.settings["method"]["name"])) and method.history_of:
+        history_of = method.history_of
+    elif "least_rate_upper_bound" in tally.totals:  # a user's subclass of max-min
         history_of = "least_rate"
     is_true_sum = history_of == "sum_rate" and "sum_rate_on_estimates" not in tally.totals
     hardening_rates, hardening = None, {}
@@ -47,7 +50,7 @@ def summarise(job: Job) -> Summary:
         **fairness(user_rates, weights * reachable),
         "power_used_watts": tally.power_used / (tally.problems * stations),
         "max_power_used_watts": tally.max_power_used,
-        "power_limit_watts": network.power.mean().item(),
+        "power_limit_watts": builder.power.mean().item(),
         "seconds": tally.seconds,
         "iterations": tally.iterations / tally.problems,
         "converged": tally.converged / tally.problems,
@@ -57,8 +60,8 @@ def summarise(job: Job) -> Summary:
         "base_stations": stations,
         "users": users,
         "antennas": antennas,
-        "rx_antennas": network.rx_antennas,
-        "streams": network.streams,
+        "rx_antennas": builder.rx_antennas,
+        "streams": builder.streams,
         "mean_cluster_size": tally.links / (tally.problems * users),
         **_blanks(job, reachable),
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu",
@@ -72,7 +75,7 @@ def summarise(job: Job) -> Summary:
     }
     # The long lists go last, so that the file opens on its figures.
     result = dict(sorted(result.items(), key=lambda item: item[0].endswith("_per_drop")))
-    return Summary(result, user_rates, hardening_rates)
+    return RunSummary(result, user_rates, hardening_rates)
 
 
 def _weights(job: Job) -> np.ndarray:

@@ -1,13 +1,10 @@
 """Running totals of a run, which are all that it needs to go on after an interruption."""
 
-import zlib
 from dataclasses import dataclass, field
-
-import numpy as np
-from torch import Tensor
 
 from ucn_torch.experiments.run.batches import Batch
 from ucn_torch.experiments.run.solve import Solved, add_histories
+from ucn_torch.experiments.store import crc32
 
 
 @dataclass
@@ -33,10 +30,6 @@ class Checksum:
             self.serving = crc32(batch.serving, self.serving)
             if batch.weights is not None:
                 self.weights = crc32(batch.weights, self.weights)
-
-
-def crc32(tensor: Tensor, previous: int = 0) -> int:
-    return zlib.crc32(np.ascontiguousarray(tensor.numpy(force=True)).data, previous)
 
 
 @dataclass

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Down to this likeness, a warm start ended within 1% of a cold one on Rayleigh and UMa channels.
-LEAST_LIKENESS = 0.95
+# Down to this correlation, a warm start ended within 1% of a cold one on Rayleigh and UMa channels.
+MIN_CORRELATION = 0.95
 
 
 class Chain(NamedTuple):
@@ -19,7 +19,7 @@ class Chain(NamedTuple):
     anchor: np.ndarray
 
 
-def likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the users' mean of `2 |a^H b| / (|a|^2 + |b|^2)`, for channels `[drops, B, K, ...]`.
 
     It is 1 if each user's channel is the same but for a phase, which no rate depends on.

@@ -1,57 +1,58 @@
-"""What TensorBoard shows."""
+"""The TensorBoard logger that every training run has."""
 
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
 from torch.utils.tensorboard import SummaryWriter
 
-from ucn_torch.experiments.train.module import UnrolledTraining
+from ucn_torch.experiments.train.folder import BOARD
+from ucn_torch.experiments.train.module import SCHEDULES
 
-_SCHEDULES = ("step_size", "damping")
 
+class ResumingTensorBoard(Logger):
+    """Unlike Lightning's, it flushes each step, and a resumed run continues its curves.
 
-class Board(Callback):
-    """Logs by the run's own step, so that a resumed run continues its curves. For rank 0 only."""
+    Args:
+        folder: the run's folder.
+        first_step: what an interrupted run logged from this step on is hidden, as it was not saved.
+    """
 
-    def __init__(self, folder: Path, module: UnrolledTraining) -> None:
-        self._folder = folder
-        self._module = module
+    name = version = ""
+
+    def __init__(self, folder: Path, first_step: int) -> None:
+        self._folder, self._first_step = folder, first_step
         self._writer: SummaryWriter | None = None
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        self._log({f"train/{name}": value for name, value in self._module.step_figures.items()})
+    @property
+    def save_dir(self) -> str:
+        return str(self._folder)
 
-    def on_validation_end(self, trainer: Trainer, _: LightningModule) -> None:
-        validation = self._module.progress.validations[-1]
-        rates = validation[self._module.measure]
-        figures = {f"validation/{name}": rate for name, rate in rates.items()}
-        figures["validation/gain_over_fixed"] = validation["gain"]
-        for name, values in zip(_SCHEDULES, self._module.schedule.tolist(), strict=True):
-            figures |= {f"{name}/layer_{index:02d}": v for index, v in enumerate(values, 1)}
-        self._log(figures)
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        """They are in `config.yaml`."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self._writer = self._writer or self._open()
+        for tag, value in metrics.items():
+            self._writer.add_scalar(tag, value, step)
+        self._writer.flush()
 
     def close(self) -> None:
         if self._writer is not None:
             self._writer.close()
-            self._writer = None
 
-    def _log(self, figures: dict[str, float]) -> None:
-        step = self._module.progress.step
-        if self._writer is None:
-            self._await_a_later_file_name()
-            # An interrupted run may have logged a step that it did not live to save.
-            self._writer = SummaryWriter(str(self._folder), purge_step=step)
-            if step == 0:
-                charts = {"rate": ["Multiline", ["validation/(unrolled|fixed|wmmse)"]]}
-                charts |= {name: ["Multiline", [f"{name}/.*"]] for name in _SCHEDULES}
-                self._writer.add_custom_scalars({"validation": charts})
-        for tag, value in figures.items():
-            self._writer.add_scalar(tag, value, step)
-        self._writer.flush()
-
-    def _await_a_later_file_name(self) -> None:
-        """TensorBoard reads files by name, which gives their order only to the second."""
-        while any(self._folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
+    def _open(self) -> SummaryWriter:
+        folder = self._folder / BOARD
+        # TensorBoard reads files by name, which gives their order only to the second.
+        while any(folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
             time.sleep(0.05)
+        writer = SummaryWriter(str(folder), purge_step=self._first_step)
+        if self._first_step == 0:
+            charts = {"rate": ["Multiline", ["validation/(unrolled|fixed|wmmse)"]]}
+            charts |= {name: ["Multiline", [f"{name}/.*"]] for name in SCHEDULES}
+            writer.add_custom_scalars({"validation": charts})
+        return writer

@@ -9,7 +9,7 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from ucn_torch._support.checks import check_int
-from ucn_torch.experiments.run.network import Problems
+from ucn_torch.experiments.problem_config import Problems
 from ucn_torch.experiments.train.module import UnrolledTraining
 from ucn_torch.experiments.train.problems import ProblemSampler
 

@@ -1,21 +1,21 @@
 """Generated drops, written to a folder once and read from there afterwards."""
 
 import dataclasses
-import json
 import math
-import shutil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from filelock import FileLock
 
-from ucn_torch._support.atomic import atomic_path, write_text
+from ucn_torch._support.atomic import atomic_path
 from ucn_torch.channels import CellFree, ChannelFiles, open_channels
 from ucn_torch.channels.source import DropReader, link_shape
-from ucn_torch.experiments.train.drops import SPLITS, Source, SplitDrops, default_options
+from ucn_torch.experiments.drops import ChannelSource
+from ucn_torch.experiments.store import RecordFormat, require_same_settings, require_space
+from ucn_torch.experiments.train.drops import SPLITS, SplitDrops
 
-FORMAT_VERSION = 2
+_FORMAT = RecordFormat("ucn-train", 2)
 MANIFEST = "dataset.json"
 _LOCK = ".lock"
 
@@ -26,7 +26,7 @@ class StoredDrops(SplitDrops):
     Only missing files are written, so an interrupted dataset is completed and a small one grows.
     """
 
-    def __init__(self, source: Source, folder: Path, **counts: Any) -> None:
+    def __init__(self, source: ChannelSource, folder: Path, **counts: Any) -> None:
         if isinstance(source, ChannelFiles):
             raise ValueError("data.dataset_dir stores generated drops; files are read in place")
         if isinstance(source, CellFree) and source.pilots is not None:
@@ -37,7 +37,7 @@ class StoredDrops(SplitDrops):
         super().__init__(source, **counts)
         if self.is_endless:
             raise ValueError("data.dataset_dir needs a number of drops, not train_drops=endless")
-        self.folder = folder
+        self.folder, self._model = folder, source
         options = dataclasses.asdict(source) | {"dtype": str(source.dtype)}
         self._generator = {"name": type(source).__name__.lower(), **options}
         self._item_bytes = source.dtype.itemsize
@@ -52,11 +52,8 @@ class StoredDrops(SplitDrops):
             self._check_folder()
             missing = self._missing()
             self._require_space(len(missing))
-            manifest = {"format_version": FORMAT_VERSION, "axes": self._axes}
-            write_text(
-                self.folder / MANIFEST,
-                json.dumps(manifest | {"generator": self._generator}, indent=2) + "\n",
-            )
+            manifest = {"axes": self._axes, "generator": self._generator}
+            _FORMAT.write(self.folder / MANIFEST, manifest)
             for split, index in missing:
                 drop = super().drop(split, index)
                 with atomic_path(self._path(split, index)) as temporary:
@@ -82,12 +79,7 @@ class StoredDrops(SplitDrops):
     def _require_space(self, drops: int) -> None:
         first = super().drop("train", 0)
         needed = drops * first.subcarriers * math.prod(link_shape(first)) * self._item_bytes
-        free = shutil.disk_usage(self.folder).free
-        if needed > free:
-            raise ValueError(
-                f"the dataset needs {needed / 2**30:.3g} GiB more, but {self.folder} has "
-                f"{free / 2**30:.3g} GiB free"
-            )
+        require_space(self.folder, needed, "the dataset", "choose another data.dataset_dir")
 
     def _check_folder(self) -> None:
         path = self.folder / MANIFEST
@@ -100,22 +92,14 @@ class StoredDrops(SplitDrops):
                     "your own channels are read with channels=file"
                 )
             return
-        try:
-            manifest = json.loads(path.read_text(encoding="utf-8"))
-            version = int(manifest["format_version"])
-            stored = dict(manifest["generator"]) if version <= FORMAT_VERSION else {}
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{path} is damaged; choose another data.dataset_dir") from None
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, but this ucn_torch reads only up to "
-                f"{FORMAT_VERSION}: upgrade ucn_torch"
-            )
+        stored = _FORMAT.read(path, ["generator"])["generator"]
+        if not isinstance(stored, dict):
+            raise ValueError(f"{path} is damaged; choose another data.dataset_dir")
         # An option that the generator gained later was at its default.
-        stored = default_options(self.source) | stored
-        for key, value in self._generator.items():
-            if stored.get(key) != value:
-                raise ValueError(
-                    f"{self.folder} was written with channels.{key}={stored.get(key)}, not "
-                    f"{value}; use that, or another data.dataset_dir"
-                )
+        defaults = {field.name: field.default for field in dataclasses.fields(self._model)}
+        require_same_settings(
+            {"channels": defaults | stored},
+            {"channels": self._generator},
+            subject=f"{self.folder} was written",
+            remedy="use that, or another data.dataset_dir",
+        )

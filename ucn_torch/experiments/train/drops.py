@@ -1,13 +1,11 @@
 """The training, validation and test drops, which never overlap."""
 
-import inspect
 from typing import Any
 
 from ucn_torch._support.checks import check_int
-from ucn_torch.channels import CellFree, ChannelFiles, Rayleigh, UMa, open_channels
+from ucn_torch.channels import ChannelFiles
 from ucn_torch.channels.source import DropReader
-
-Source = UMa | CellFree | Rayleigh | ChannelFiles
+from ucn_torch.experiments.drops import ChannelSource
 
 SPLITS = ("train", "validation", "test")
 
@@ -20,12 +18,6 @@ _MOST_HELD_OUT = 16
 
 def drop_seed(split: str, index: int) -> int:
     return _FIRST_SEED + SPLITS.index(split) * _BLOCK + range(_BLOCK)[index]
-
-
-def default_options(source: Source) -> dict[str, Any]:
-    """Return the defaults of the options that a source of this kind is made with."""
-    builder = open_channels if isinstance(source, ChannelFiles) else type(source)
-    return {name: each.default for name, each in inspect.signature(builder).parameters.items()}
 
 
 class SplitDrops:
@@ -43,7 +35,7 @@ class SplitDrops:
         counts: the drops in each split.
     """
 
-    def __init__(self, source: Source, *, train: Any, validation: Any, test: Any) -> None:
+    def __init__(self, source: ChannelSource, *, train: Any, validation: Any, test: Any) -> None:
         self.source = source
         self.is_endless = train == "endless"
         wanted = {"train": train, "validation": validation, "test": test}

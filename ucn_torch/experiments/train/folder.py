@@ -1,6 +1,5 @@
-"""A training run's folder: its checkpoints, and going on from them."""
+"""A training run's folder: its checkpoints, and resuming from them."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,14 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ucn_torch._support.atomic import atomic_path
+from ucn_torch.experiments.store import START_AGAIN, flatten, require_same_settings
 from ucn_torch.experiments.train.module import UnrolledTraining
-from ucn_torch.precoders.checkpoints import RECORD_KEY, read_lightning_checkpoint, save_weights
+from ucn_torch.precoders.checkpoints import (
+    ADDED_OPTIONS,
+    RECORD_KEY,
+    read_lightning_checkpoint,
+    save_weights,
+)
 
 LAST = "last.ckpt"
 BEST = "best.ckpt"
@@ -55,55 +60,34 @@ class Checkpoints(Callback):
         trainer.save_checkpoint(self._folder / LAST, weights_only=False)
 
 
-def remove_run(folder: Path) -> None:
-    """Remove what an earlier run wrote, with the temporary files that a killed one leaves."""
-    for pattern in (*OUTPUTS, ".*.tmp.ckpt", ".*.tmp.safetensors"):
-        for path in folder.glob(pattern):
-            path.unlink()
-
-
-def resume(module: UnrolledTraining, folder: Path, implied: dict[str, Any]) -> None:
-    """Restore `module` from the folder's last checkpoint, if the run got as far as writing one.
-
-    `implied` holds the settings that a checkpoint had if it is older than their options.
-    """
+def resume(module: UnrolledTraining, folder: Path) -> None:
+    """Restore `module` from the folder's last checkpoint, if the run got as far as writing one."""
     path = folder / LAST
     if not path.exists():
         # Starting afresh would replace the best weights, unless those are the initial ones.
         best = folder / BEST
         is_trained = best.exists() and read_lightning_checkpoint(best).get("global_step")
         if is_trained or (folder / SUMMARY).exists():
-            raise ValueError(f"{path} is missing; overwrite=true starts again")
+            raise ValueError(f"{path} is missing; {START_AGAIN}")
         return
     try:
         checkpoint = read_lightning_checkpoint(path)
     except ValueError as error:
-        error.add_note("overwrite=true starts again")
+        error.add_note(START_AGAIN)
         raise
-    before, now = _flat(checkpoint[RECORD_KEY].get("settings", {})), _flat(module.settings)
-    before = {key: value for key, value in _flat(implied).items() if now.get(key) == value} | before
-    for key in now | before:
-        if before.get(key) != now.get(key):
-            raise ValueError(
-                f"cannot resume: {folder} was trained with {key}={json.dumps(before.get(key))}, "
-                f"not {json.dumps(now.get(key))}; to train on with other options, use "
-                f"model.checkpoint={path} and a new output_dir"
-            )
+    require_same_settings(
+        # Options that are newer than the checkpoint were at these values.
+        flatten({"model": ADDED_OPTIONS}) | flatten(checkpoint[RECORD_KEY].get("settings", {})),
+        module.settings,
+        subject=f"cannot resume: {folder} was trained",
+        remedy=f"to train on with other options, use model.checkpoint={path} and a new output_dir",
+    )
     module.restore(checkpoint)
-
-
-def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= (
-            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        )
-    return flat
 
 
 def _without_paths(settings: dict[str, Any]) -> dict[str, Any]:
     """Weights are passed on to others, so their notes name files but not where those are."""
     return {
         key: Path(value).name if key.endswith((".path", ".checkpoint")) and value else value
-        for key, value in _flat(settings).items()
+        for key, value in flatten(settings).items()
     }

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from ucn_torch import UnrolledPrecoder, objective_value
-from ucn_torch.experiments.run.network import Problems
+from ucn_torch.experiments.problem_config import Problems
 from ucn_torch.solvers.core.scaling import network_of
 
 # From the objective after each layer, `[N, layers]`.

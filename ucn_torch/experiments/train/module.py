@@ -2,6 +2,7 @@
 
 import copy
 import math
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from ucn_torch import (
     objective_value,
 )
 from ucn_torch.channels.drop import random_stream
-from ucn_torch.experiments.run.network import Problems
+from ucn_torch.experiments.problem_config import Problems
 from ucn_torch.experiments.train.gradients import exact_gradient, smoothed_gradient
 from ucn_torch.experiments.train.progress import Progress, Rates
 from ucn_torch.experiments.train.recipe import Recipe
@@ -25,8 +26,9 @@ from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.checkpoints import RECORD_KEY, describe_layer
 from ucn_torch.precoders.unrolled import layer_options
 
+SCHEDULES = ("step_size", "damping")
 _SMOOTHING_STREAM = 3  # the problems take the streams below it
-_MEASURES = {"sum_rate": "sum_rate", "proportional_fair": "geometric_mean_rate"}
+MEASURES = {"sum_rate": "sum_rate", "proportional_fair": "geometric_mean_rate"}
 _NORM_MEMORY = 0.9
 _ADAM_BETAS = (0.9, 0.99)
 
@@ -41,8 +43,6 @@ class UnrolledTraining(LightningModule):
 
     Attributes:
         measure: the name of the objective's value in logs and records.
-        step_figures: the last step's mean rate, gradient norm and so on.
-        schedule: the step size and damping by layer, a mean over this rank's last validation.
         test_rates: each method's rates after `Trainer.test`.
     """
 
@@ -51,10 +51,8 @@ class UnrolledTraining(LightningModule):
         self.layer = layer
         self.recipe = recipe
         self.settings = settings
-        self.measure = _MEASURES[settings["objective"]]
+        self.measure = MEASURES[settings["objective"]]
         self.progress = Progress()
-        self.step_figures: dict[str, float] = {}
-        self.schedule = torch.zeros(2, layer.layers)
         self.test_rates: Rates = {}
         # In a plain dict, so that they are neither trained nor saved.
         self._references: dict[str, Precoder] = {
@@ -66,6 +64,7 @@ class UnrolledTraining(LightningModule):
             "wmmse": WMMSEPrecoder(iterations=recipe.wmmse_iterations),
         }
         self._optimizer_state: dict[str, Any] | None = None
+        self._callback_states: dict[str, Any] = {}
         self._usable_batches = 0
         self._rows: dict[int, dict[str, float]] = {}
         self._schedules: list[Tensor] = []
@@ -108,10 +107,11 @@ class UnrolledTraining(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         learning_rate = self.recipe.learning_rate_at(self.progress.step)
-        optimizer.param_groups[0]["lr"] = self.step_figures["learning_rate"] = learning_rate
+        optimizer.param_groups[0]["lr"] = learning_rate
         if not self._usable_batches:
             optimizer.zero_grad(set_to_none=True)  # Adam then leaves weights and moments alone
         self.progress.step += 1
+        self._log({"train/learning_rate": learning_rate})
 
     def validation_step(self, numbered: tuple[int, Problems]) -> None:
         index, problems = numbered
@@ -124,8 +124,15 @@ class UnrolledTraining(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self.progress.add_validation(self._gather_rates(), self.measure, self.layer.state_dict())
-        self.schedule = torch.stack(self._schedules).mean(0)
+        latest = self.progress.validations[-1]
+        metrics = {f"validation/{name}": rate for name, rate in latest[self.measure].items()}
+        metrics["validation/gain_over_fixed"] = latest["gain"]
+        # A mean over this rank's problems only.
+        schedules = torch.stack(self._schedules).mean(0).tolist()
+        for name, values in zip(SCHEDULES, schedules, strict=True):
+            metrics |= {f"{name}/layer_{index:02d}": v for index, v in enumerate(values, 1)}
         self._schedules.clear()
+        self._log(metrics)
 
     def test_step(self, numbered: tuple[int, Problems]) -> None:
         index, problems = numbered
@@ -134,6 +141,7 @@ class UnrolledTraining(LightningModule):
 
     def on_test_epoch_end(self) -> None:
         self.test_rates = self._gather_rates()
+        self._log({f"test/{name}": fmean(rates) for name, rates in self.test_rates.items()})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # The step alone says where the run is; Lightning's counters restart with each process.
@@ -149,7 +157,23 @@ class UnrolledTraining(LightningModule):
         """Go on from a checkpoint: call this before `Trainer.fit`."""
         self.load_state_dict(checkpoint["state_dict"])
         self.progress = Progress(**checkpoint[RECORD_KEY]["progress"])
-        (self._optimizer_state,) = checkpoint["optimizer_states"]
+        # Before the first step there is no optimiser yet.
+        self._optimizer_state = next(iter(checkpoint["optimizer_states"]), None)
+        self._callback_states = checkpoint.get("callbacks", {})
+
+    def on_fit_start(self) -> None:
+        """Set Lightning's counters and the callbacks to where a resumed run stopped."""
+        loop, step = self.trainer.fit_loop, self.progress.step
+        loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = step
+        epochs = loop.epoch_progress.current
+        epochs.processed = epochs.completed = step // self.recipe.validate_every
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if state := self._callback_states.get(callback.state_key):
+                callback.load_state_dict(state)
+
+    def _log(self, metrics: dict[str, float]) -> None:
+        """Log values that all ranks agree on. Loggers take `step` as their horizontal axis."""
+        self.log_dict({"step": float(self.progress.step), **metrics}, batch_size=1)
 
     def _gradient(self, batch: Problems, number: int) -> tuple[Tensor, float]:
         arguments, width = (self.layer, batch, self.recipe.loss), self.recipe.smoothing
@@ -165,13 +189,17 @@ class UnrolledTraining(LightningModule):
         progress = self.progress
         self._usable_batches = round(usable)
         progress.skipped += round(skipped)
-        self.step_figures = {"skipped_gradients": progress.skipped}
-        if usable:
-            self.step_figures[self.measure] = rate / usable
+        norm = math.exp(log_norm / norms) if norms else math.nan
         if norms:
-            norm = self.step_figures["gradient_norm"] = math.exp(log_norm / norms)
             typical = progress.typical_norm or norm
             progress.typical_norm = typical**_NORM_MEMORY * norm ** (1 - _NORM_MEMORY)
+        self._log(
+            {
+                f"train/{self.measure}": rate / usable if usable else math.nan,
+                "train/gradient_norm": norm,
+                "train/skipped_gradients": float(progress.skipped),
+            }
+        )
 
     def _sum_over_ranks(self, values: list[float]) -> list[float]:
         totals = torch.tensor(values, dtype=torch.float64, device=self.device)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ucn_torch import dbm_to_watts, memory_limit
 from ucn_torch.channels.drop import random_stream
 from ucn_torch.channels.source import Estimates
-from ucn_torch.experiments.run.network import Problems, describe_network
+from ucn_torch.experiments.problem_config import ProblemConfig, Problems
 from ucn_torch.experiments.train.drops import SPLITS, SplitDrops
 from ucn_torch.experiments.train.ranges import Ranges, Setting
 
@@ -39,7 +39,7 @@ class ProblemSampler:
         drops: the drops.
         ranges: what to draw from.
         seed: of the training problems.
-        settings: further arguments of `describe_network`, such as the objective.
+        settings: further fields of `ProblemConfig`, such as the objective.
     """
 
     def __init__(self, drops: SplitDrops, ranges: Ranges, *, seed: int, **settings: Any) -> None:
@@ -48,8 +48,8 @@ class ProblemSampler:
         self.seed = seed
         first = drops.drop("train", 0)
         self.shape = first.shape
-        self.network = describe_network(first, power_dbm=0, noise_dbm=ranges.noise_dbm, **settings)
-        self.has_estimates = self.network.observe(first, 0).read_estimates(0, 1) is not None
+        self.builder = ProblemConfig(noise_dbm=ranges.noise_dbm, **settings).builder(first)
+        self.has_estimates = self.builder.observe(first, 0).read_estimates(0, 1) is not None
         self._subcarriers = first.subcarriers
         self._cache: dict[tuple[str, int, int], _Sample] = {}
 
@@ -92,19 +92,19 @@ class ProblemSampler:
         sample = _Sample._make(None if field is None else field[:, :, users] for field in whole)
         if setting.cluster_size is None:
             return sample
-        network = replace(self.network, cluster_size=setting.cluster_size)
-        return sample._replace(serving=network.clusters(network.gains(sample.channels)))
+        builder = replace(self.builder, cluster_size=setting.cluster_size)
+        return sample._replace(serving=builder.clusters(builder.gains(sample.channels)))
 
     def _pose(self, sample: _Sample, powers_dbm: list[float]) -> Problems:
         channels, serving, weights, estimates, *errors = sample
         assert serving is not None
         power = dbm_to_watts(torch.tensor(powers_dbm, dtype=torch.float64))
-        network = replace(
-            self.network,
+        builder = replace(
+            self.builder,
             power=power[:, None].expand(-1, self.shape[0]),
-            noise=self.network.noise[: channels.shape[2]],
+            noise=self.builder.noise[: channels.shape[2]],
         )
-        return network.pose(
+        return builder.build(
             channels,
             None if estimates is None else Estimates(estimates, *errors),
             serving,
@@ -118,7 +118,7 @@ class ProblemSampler:
             return self._cache[key]
         drop = self.drops.drop(split, index)
         number = len(SPLITS) * (index % _DROPS_PER_SEED) + SPLITS.index(split)
-        drop = self.network.observe(drop, number)
+        drop = self.builder.observe(drop, number)
         sample = _Sample(
             drop.read(subcarrier, subcarrier + 1),
             None if drop.serving is None else drop.serving[None],

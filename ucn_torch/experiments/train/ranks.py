@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.environments import (
 from torch.distributed import DistError, TCPStore
 
 # Tasks that load PyTorch from a busy shared disk can start minutes apart.
-ROLL_CALL = timedelta(minutes=5)
+RENDEZVOUS_TIMEOUT = timedelta(minutes=5)
 
 # Slurm numbers its own steps, such as the shell of `salloc`, from here.
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0
@@ -82,7 +82,7 @@ class SlurmStep(LightningEnvironment):
                 self.main_port,
                 self._ranks,
                 is_master=self.global_rank() == 0,
-                timeout=ROLL_CALL,
+                timeout=RENDEZVOUS_TIMEOUT,
                 multi_tenant=True,  # the process group then shares this port
             )
         except DistError as error:

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from ucn_torch._support.checks import check_int
@@ -44,6 +45,8 @@ def build_trainer(device: torch.device, *, devices: int, nodes: int) -> Trainer:
             use_distributed_sampler=False,
             inference_mode=False,
             logger=False,
+            log_every_n_steps=1,
+            num_sanity_val_steps=0,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
@@ -61,20 +64,21 @@ def fit_and_test(
     trainer: Trainer,
     module: UnrolledTraining,
     data: ProblemData,
-    callbacks: Sequence[Callback],
     *,
+    loggers: Sequence[Logger],
+    callbacks: Sequence[Callback],
     threads: int | None,
 ) -> None:
     """Take the steps that are left, then test the best weights and leave them in the layer."""
     recipe, step = module.recipe, module.progress.step
     process = _ProcessSettings(threads)
     trainer.callbacks = [process, *callbacks]  # type: ignore[attr-defined]
-    # The sanity check serves as the validation of the initial weights.
-    trainer.num_sanity_val_steps = 0 if module.progress.validations else float("inf")
-    every = recipe.validate_every
-    trainer.fit_loop.max_epochs = -(-recipe.steps // every) - step // every
+    trainer.loggers = list(loggers)
+    trainer.fit_loop.max_epochs = -(-recipe.steps // recipe.validate_every)
     try:
         with _quiet():
+            if not module.progress.validations:
+                trainer.validate(module, datamodule=data, verbose=False)
             if step < recipe.steps:
                 trainer.fit(module, datamodule=data)
             module.layer.load_state_dict(module.progress.best_state)
@@ -105,7 +109,7 @@ class _ProcessSettings(Callback):
             for number, handler in self._handlers.items():
                 signal.signal(number, handler)
 
-    on_sanity_check_start = on_train_start = on_test_start = restore_signals
+    on_validation_start = on_train_start = on_test_start = restore_signals
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._threads is not None:

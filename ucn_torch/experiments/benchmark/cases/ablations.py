@@ -1,19 +1,21 @@
 """What the parts of the method are worth: its momentum, and each form of the curvature mass."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, partial
 from statistics import fmean
 
 from ucn_torch.channels import UMa
 from ucn_torch.experiments.benchmark.cases.cell_free import GOAL, time_to_share
-from ucn_torch.experiments.benchmark.cases.figure import Figure
-from ucn_torch.experiments.benchmark.cases.measures import Builder, InOneForm, chosen_form
-from ucn_torch.experiments.benchmark.cases.scenarios import CELL_FREE, PAPER, Scenario, cell_free
-from ucn_torch.experiments.benchmark.contenders import DEFAULT_METHOD, PAPER_METHOD
+from ucn_torch.experiments.benchmark.cases.measures import (
+    Builder,
+    InOneForm,
+    Measurement,
+    chosen_form,
+)
 from ucn_torch.experiments.benchmark.timing import checked_history
-from ucn_torch.experiments.benchmark.tuning import untrained_constants
-from ucn_torch.experiments.benchmark.workload import Workload
-from ucn_torch.precoders.registry import build_method
+from ucn_torch.experiments.benchmark.tuning import compass_search, untrained_constants
+from ucn_torch.experiments.benchmark.workload import CELL_FREE, PAPER, Scenario, Workload, cell_free
+from ucn_torch.precoders.registry import DEFAULT_METHOD, PAPER_METHOD, build_method
 from ucn_torch.problem import Problem
 from ucn_torch.solvers.symplectic.cluster_mass import ClusterMass
 from ucn_torch.solvers.symplectic.link_mass import LinkMass
@@ -43,17 +45,17 @@ _CROSSING = (
 )
 
 
-def momentum(workload: Workload) -> Iterator[Figure]:
+def momentum(workload: Workload) -> Iterator[Measurement]:
     for scenario in _SCENARIOS:
         problems = list(scenario.on(workload).problems())
         for mass in _MASSES:
             yield from _momentum(f"{scenario.name}: {mass} mass", mass, problems)
 
 
-def _momentum(case: str, mass: str, problems: list[Problem]) -> Iterator[Figure]:
+def _momentum(case: str, mass: str, problems: list[Problem]) -> Iterator[Measurement]:
     """The default against the same with no momentum, whose step is tuned on the first drop."""
     method, factor, rules = _MASSES[mass]
-    cell = partial(Figure, case, table="What the momentum adds")
+    cell = partial(Measurement, case, table="What the momentum adds")
     layer = build_method(method)
     moving = [checked_history(layer, problem) for problem in problems]
     steps = [untrained_constants(mass, problem).step_size for problem in problems]
@@ -67,8 +69,8 @@ def _momentum(case: str, mass: str, problems: list[Problem]) -> Iterator[Figure]
         return damped(adaptive, power, 0)[count]
 
     for column, count in (f"After {_EARLY} iterations", _EARLY), ("At the end", layer.iterations):
-        summits = [(rule, _summit(partial(rate, count, rule))) for rule in rules]
-        rule, power = max(summits, key=lambda summit: rate(count, *summit))
+        tuned = [(rule, *compass_search(partial(rate, count, rule), 1)) for rule in rules]
+        rule, power = max(tuned, key=lambda found: rate(count, *found))
         without = [damped(rule, power, drop)[count] for drop in range(len(problems))]
         with_it = [history[count] for history in moving]
         gain = fmean(with_it) / fmean(without) - 1
@@ -80,20 +82,12 @@ def _momentum(case: str, mass: str, problems: list[Problem]) -> Iterator[Figure]
     yield cell(needed, column="Iterations to the final rate without it", text=text)
 
 
-def _summit(rate: Callable[[int], float]) -> int:
-    best = 0
-    for move in (1, -1):
-        while rate(best + move) > rate(best) * (1 + 1e-5):
-            best += move
-    return best
-
-
-def forms(workload: Workload) -> Iterator[Figure]:
+def forms(workload: Workload) -> Iterator[Measurement]:
     """The time that each form of the curvature mass takes to 99% of the better one's rate."""
     builders: dict[str, Builder] = {name: partial(InOneForm, f) for name, f in _FORMS.items()}
     for scenario in _CROSSING:
         problems = list(scenario.on(workload).problems())
-        cell = partial(Figure, scenario.name, table=f"Time to {GOAL:.0%} in each form")
+        cell = partial(Measurement, scenario.name, table=f"Time to {GOAL:.0%} in each form")
         best = [
             max(checked_history(b(iterations=_FORM_BUDGETS[-1]), p)[-1] for b in builders.values())
             for p in problems

@@ -5,29 +5,26 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from statistics import fmean, geometric_mean
 
-from ucn_torch.experiments.benchmark.cases.figure import (
-    Figure,
-    cost_figure,
-    memory_figure,
-    ratio_text,
-)
 from ucn_torch.experiments.benchmark.cases.measures import (
     Builder,
     InOneForm,
+    Measurement,
     curve_up_to,
     default_method,
     default_solve_seconds,
     long_run_rate,
+    memory_used,
     operators_per_iteration,
+    ratio_text,
+    time_ratio,
     wmmse,
 )
-from ucn_torch.experiments.benchmark.cases.scenarios import CELL_FREE, Scenario, cell_free
 from ucn_torch.experiments.benchmark.comparison import mean_if_reached, speed_up
-from ucn_torch.experiments.benchmark.contenders import DEFAULT_METHOD
 from ucn_torch.experiments.benchmark.memory import footprint
-from ucn_torch.experiments.benchmark.tables import duration
 from ucn_torch.experiments.benchmark.timing import checked_history, time_curve
-from ucn_torch.experiments.benchmark.workload import Workload
+from ucn_torch.experiments.benchmark.workload import CELL_FREE, Scenario, Workload, cell_free
+from ucn_torch.experiments.tables import duration
+from ucn_torch.precoders.registry import DEFAULT_METHOD
 from ucn_torch.problem import Problem
 from ucn_torch.solvers.symplectic.link_mass import LinkMass
 
@@ -55,7 +52,7 @@ def time_to_share(
     problems: Sequence[Problem],
     best: Sequence[float],
     repeats: int,
-) -> Figure:
+) -> Measurement:
     """Return the mean time to `GOAL` times each drop's `best`, or else where the method ends."""
     curves = [
         curve_up_to(GOAL * rate, build, problem, budgets, repeats)
@@ -72,49 +69,48 @@ def time_to_share(
         "iterations": [len(curve.rates) for curve in curves],
         "shares": shares,
     }
-    return Figure("", mean_if_reached(times), details=details, text=text)
+    return Measurement("", mean_if_reached(times), details=details, text=text)
 
 
-def cell_free_shapes(workload: Workload) -> Iterator[Figure]:
+def cell_free_shapes(workload: Workload) -> Iterator[Measurement]:
     for scenario in _SHAPES:
         yield from _shape(scenario, workload)
 
 
-def _shape(scenario: Scenario, workload: Workload) -> Iterator[Figure]:
+def _shape(scenario: Scenario, workload: Workload) -> Iterator[Measurement]:
     problems, layer = list(scenario.on(workload).problems()), default_method()
-    cell = partial(Figure, scenario.name, table="Cell-free network")
+    cell = partial(Measurement, scenario.name, table="Cell-free network")
     best = [long_run_rate(problem) for problem in problems]
     share = fmean(checked_history(layer, p)[-1] / b for p, b in zip(problems, best, strict=True))
-    yield cell(share, 0.997, column=f"After {layer.iterations} iterations", text=f"{share:.2%}")
+    yield cell(share, column=f"After {layer.iterations} iterations", text=f"{share:.2%}")
     for name, (build, budgets) in _RACE.items():
         found = time_to_share(build, budgets, problems, best, workload.repeats)
         column = f"{name}, to {GOAL:.0%}"
         yield cell(found.value, details=found.details, column=column, text=found.text)
     count = operators_per_iteration(default_method(iterations=6), problems[0])
-    yield cell(count, 400, False, column="Operators an iteration", text=f"{count:,.0f}")
+    yield cell(count, column="Operators an iteration", text=f"{count:,.0f}")
 
 
-def cell_free_fairness(workload: Workload) -> Iterator[Figure]:
+def cell_free_fairness(workload: Workload) -> Iterator[Measurement]:
     problem = CELL_FREE.on(workload).first()
     problems = problem.replace(objective="proportional_fair"), problem
     fair, plain = default_solve_seconds(problems, 3 * workload.repeats)
     case = f"Time for proportional fairness over the sum rate's, {CELL_FREE.name}"
-    yield cost_figure(case, fair, plain, 1.5)
+    yield time_ratio(case, fair, plain)
 
 
-def large_cell_free(workload: Workload) -> Iterator[Figure]:
+def large_cell_free(workload: Workload) -> Iterator[Measurement]:
     """One drop of 1,000 APs: how soon the default has the per-link form's rate, and its memory."""
     problem, name = _LARGE_NETWORK.on(workload).first(), _LARGE_NETWORK.name
     theirs = time_curve(_per_link(), problem)
     goal = theirs.rates[-1]
     ours = curve_up_to(goal, default_method, problem, (5, 20), workload.repeats)
     ratio = speed_up(ours, theirs)
-    yield Figure(
+    yield Measurement(
         f"Speed-up to the per-link form's rate after 20 iterations, {name}",
         ratio,
-        10,
         details={"default": ours._asdict(), "per_link": theirs._asdict()},
         text=ratio_text(ratio, ours.seconds[-1], theirs.seconds[theirs.rates.index(goal)]),
     )
     used = footprint(DEFAULT_METHOD, problem)
-    yield memory_figure(f"Memory in all, {name}", used.peak, 1000, used)
+    yield memory_used(f"Memory in all, {name}", used.peak, used)

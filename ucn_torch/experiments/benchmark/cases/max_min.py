@@ -6,12 +6,15 @@ from functools import partial
 
 import torch
 
-from ucn_torch.experiments.benchmark.cases.figure import Figure, ratio_text
-from ucn_torch.experiments.benchmark.cases.measures import SHORT_REPEATS, solve_timer
-from ucn_torch.experiments.benchmark.cases.scenarios import cell_free
-from ucn_torch.experiments.benchmark.tables import duration
+from ucn_torch.experiments.benchmark.cases.measures import (
+    SHORT_REPEATS,
+    Measurement,
+    ratio_text,
+    solve_timer,
+)
 from ucn_torch.experiments.benchmark.timing import clock, interleaved_medians
-from ucn_torch.experiments.benchmark.workload import Workload
+from ucn_torch.experiments.benchmark.workload import Workload, cell_free
+from ucn_torch.experiments.tables import duration
 from ucn_torch.precoders.registry import build_method
 from ucn_torch.rates import user_rates
 
@@ -22,17 +25,16 @@ _DROPS = 6
 
 
 @torch.no_grad()
-def max_min(workload: Workload) -> Iterator[Figure]:
+def max_min(workload: Workload) -> Iterator[Measurement]:
     layer = build_method("max_min", gap=_GAP)
-    problems = list(_NETWORK.on(workload, drops=_DROPS).problems())
-    stacked = {name: [getattr(p, name) for p in problems] for name in ("channels", "serving")}
-    batch = problems[0].replace(**{name: torch.stack(parts) for name, parts in stacked.items()})
+    drops = _NETWORK.on(workload, drops=_DROPS)
+    problems, batch = list(drops.problems()), drops.batch()
     timers = [solve_timer(layer, problem) for problem in (batch, *problems)]
     together, *apart = interleaved_medians(timers, SHORT_REPEATS * workload.repeats)
     case = f"Speed-up of max-min over bisection with cone programs, {_NETWORK.name}"
     if importlib.util.find_spec("cvxpy") is None:
         text = f"needs cvxpy (max-min took {duration(sum(apart))})"
-        yield Figure(case, None, details={"seconds": sum(apart)}, text=text)
+        yield Measurement(case, None, details={"seconds": sum(apart)}, text=text)
         return
     from ucn_torch.experiments.benchmark.cones import bisect
 
@@ -45,8 +47,8 @@ def max_min(workload: Workload) -> Iterator[Figure]:
     for name, seconds in (case, sum(apart)), (as_batch, together):
         details = {"seconds": seconds, "cone_seconds": cones}
         text = ratio_text(cones / seconds, seconds, cones)
-        yield Figure(name, cones / seconds, 20, True, details, text=text)
+        yield Measurement(name, cones / seconds, details, text=text)
     least = user_rates(batch, layer(batch)).amin(1).tolist()
     shares = [rate / bracket.low for rate, bracket in zip(least, brackets, strict=True)]
     case = "Max-min's least rate over the bisection's, on the worst drop"
-    yield Figure(case, min(shares), 1 - _GAP, True, {"shares": shares}, text=f"{min(shares):.2%}")
+    yield Measurement(case, min(shares), {"shares": shares}, text=f"{min(shares):.2%}")

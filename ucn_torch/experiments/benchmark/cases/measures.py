@@ -1,13 +1,14 @@
 """The measurements that the cases share. Each checks the precoder whose rate or time it gives."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from ucn_torch.experiments.benchmark.contenders import DEFAULT_METHOD, YARDSTICK
+from ucn_torch._support.torch_internals import on_each_operator
+from ucn_torch.experiments.benchmark.memory import Footprint
 from ucn_torch.experiments.benchmark.timing import (
     Curve,
     checked_history,
@@ -16,8 +17,9 @@ from ucn_torch.experiments.benchmark.timing import (
     time_curve,
     warm_up,
 )
+from ucn_torch.experiments.tables import duration, rounded
 from ucn_torch.precoders.base import Precoder
-from ucn_torch.precoders.registry import build_method
+from ucn_torch.precoders.registry import DEFAULT_METHOD, REFERENCE_METHOD, build_method
 from ucn_torch.precoders.symplectic import SymplecticPrecoder
 from ucn_torch.problem import Problem
 from ucn_torch.solvers.core.forms import Choice
@@ -34,7 +36,42 @@ _LONG_RUN = 100
 # Takes `iterations`.
 Builder = Callable[..., Precoder]
 default_method: Builder = partial(build_method, DEFAULT_METHOD)
-wmmse: Builder = partial(build_method, YARDSTICK)
+wmmse: Builder = partial(build_method, REFERENCE_METHOD)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A measured value, which is one cell of a table.
+
+    Attributes:
+        case: its row.
+        value: None where a rate was never reached.
+        details: what the value was computed from.
+        table: the heading of its table's first column.
+        text: the cell; if empty, the value.
+    """
+
+    case: str
+    value: float | None
+    details: dict[str, Any] = field(default_factory=dict)
+    table: str = "Case"
+    column: str = "Measured"
+    text: str = ""
+
+
+def ratio_text(ratio: float | None, seconds: float, other_seconds: float) -> str:
+    if ratio is None:
+        return "not reached"
+    return f"{rounded(ratio, 2)} ({duration(seconds)} against {duration(other_seconds)})"
+
+
+def time_ratio(case: str, seconds: float, plain_seconds: float) -> Measurement:
+    ratio, details = seconds / plain_seconds, {"seconds": seconds, "plain_seconds": plain_seconds}
+    return Measurement(case, ratio, details, text=ratio_text(ratio, seconds, plain_seconds))
+
+
+def memory_used(case: str, size: int, used: Footprint) -> Measurement:
+    return Measurement(case, size / 1e6, used._asdict(), text=f"{size / 1e6:,.0f} MB")
 
 
 class InOneForm(SymplecticPrecoder):
@@ -89,18 +126,11 @@ def default_solve_seconds(problems: Sequence[Problem], repeats: int) -> list[flo
     return interleaved_medians(timers, SHORT_REPEATS * repeats)
 
 
-class _OperatorCount(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += 1
-        return func(*args, **(kwargs or {}))
-
-
 @torch.no_grad()
 def operators_per_iteration(layer: Precoder, problem: Problem) -> float:
     """Return how many operators PyTorch dispatches, views included, after the first iteration."""
-    counter, counts = _OperatorCount(), []
-    with counter:
-        layer.solve(problem, callback=lambda _: counts.append(counter.count))
+    seen: list[None] = []
+    counts: list[int] = []
+    with on_each_operator(lambda *_: seen.append(None)):
+        layer.solve(problem, callback=lambda _: counts.append(len(seen)))
     return (counts[-1] - counts[0]) / (len(counts) - 1)

@@ -5,21 +5,17 @@ from collections.abc import Iterator
 import torch
 
 from ucn_torch.channels import Rayleigh, UMa
-from ucn_torch.experiments.benchmark.cases.figure import (
-    Figure,
-    cost_figure,
-    memory_figure,
-    ratio_text,
-)
 from ucn_torch.experiments.benchmark.cases.measures import (
+    Measurement,
     curve_up_to,
     default_method,
     default_solve_seconds,
+    memory_used,
+    ratio_text,
+    time_ratio,
     wmmse,
 )
-from ucn_torch.experiments.benchmark.cases.scenarios import PAPER, Scenario
 from ucn_torch.experiments.benchmark.comparison import mean_if_reached
-from ucn_torch.experiments.benchmark.contenders import DEFAULT_METHOD
 from ucn_torch.experiments.benchmark.greedy import GreedyZeroForcing
 from ucn_torch.experiments.benchmark.memory import footprint
 from ucn_torch.experiments.benchmark.timing import (
@@ -28,7 +24,8 @@ from ucn_torch.experiments.benchmark.timing import (
     seconds_of,
     warm_up,
 )
-from ucn_torch.experiments.benchmark.workload import Workload
+from ucn_torch.experiments.benchmark.workload import PAPER, Scenario, Workload
+from ucn_torch.precoders.registry import DEFAULT_METHOD
 from ucn_torch.problem import Problem
 
 # Of the batch, only so many are timed one by one: each takes the same iterations.
@@ -43,7 +40,7 @@ _SEVEN_CELLS = Scenario(UMa(sectors=1, users=42, rx_antennas=4, columns=8, radiu
 _CONVERGED, _NEAR = 500, 0.995
 
 
-def batch(workload: Workload) -> Iterator[Figure]:
+def batch(workload: Workload) -> Iterator[Measurement]:
     """Problems of one BS with 4 antennas and 4 users at 10 dB: all at once, and one by one."""
     channels = _unit_rayleigh(workload, _BATCH, 1, 4, 4)
     together = Problem(channels, power=10, noise=1)
@@ -53,16 +50,15 @@ def batch(workload: Workload) -> Iterator[Figure]:
     one_by_one = seconds_of(lambda: [layer(problem) for problem in apart], workload.device)
     one_by_one *= _BATCH / len(apart)
     batched = rate_against_time(layer, together, repeats=5 * workload.repeats).seconds[-1]
-    yield Figure(
+    yield Measurement(
         f"Speed-up of {_BATCH:,} problems of 4 x 4 as one batch",
         one_by_one / batched,
-        50,
         details={"batch_seconds": batched, "one_by_one_seconds": one_by_one},
         text=ratio_text(one_by_one / batched, batched, one_by_one),
     )
 
 
-def large_arrays(workload: Workload) -> Iterator[Figure]:
+def large_arrays(workload: Workload) -> Iterator[Measurement]:
     for size in (1, 2):
         problems = [
             Scenario(Rayleigh(base_stations=2, users=14, antennas=count), size).on(workload).first()
@@ -70,10 +66,10 @@ def large_arrays(workload: Workload) -> Iterator[Figure]:
         ]
         large, small = default_solve_seconds(problems, workload.repeats)
         case = "Time with {:,} antennas a BS over that with {}".format(*_ARRAY_SIZES)
-        yield cost_figure(f"{case}, 2 BSs, 14 users, clusters of {size}", large, small, 3)
+        yield time_ratio(f"{case}, 2 BSs, 14 users, clusters of {size}", large, small)
 
 
-def crowded(workload: Workload) -> Iterator[Figure]:
+def crowded(workload: Workload) -> Iterator[Measurement]:
     """The default's mean rate over greedy zero forcing's, which may pool the BSs' power."""
     for stations, users, antennas in _CROWDS:
         channels = _unit_rayleigh(workload, _CROWD_DRAWS, stations, users, antennas)
@@ -83,10 +79,9 @@ def crowded(workload: Workload) -> Iterator[Figure]:
             problem = Problem(channels, power=power / stations, noise=1)
             ours = checked_history(default_method(), problem)[-1]
             greedy = checked_history(GreedyZeroForcing(), Problem(pooled, power=power, noise=1))[-1]
-            yield Figure(
+            yield Measurement(
                 f"{stations} BS{'s' if stations > 1 else ''} x {antennas}, {users} users",
                 ours / greedy,
-                1 if stations == 1 else None,
                 details={"rate": ours, "greedy_rate": greedy},
                 table="Crowded network",
                 column=f"{snr_db} dB",
@@ -94,15 +89,15 @@ def crowded(workload: Workload) -> Iterator[Figure]:
             )
 
 
-def two_streams(workload: Workload) -> Iterator[Figure]:
+def two_streams(workload: Workload) -> Iterator[Measurement]:
     double, single = (scenario.on(workload).first() for scenario in (_TWO_ANTENNAS, PAPER))
     seconds, plain = default_solve_seconds((double, single), workload.repeats)
-    yield cost_figure("Time with 2 antennas and 2 streams a user, over one's", seconds, plain, 5)
+    yield time_ratio("Time with 2 antennas and 2 streams a user, over one's", seconds, plain)
     used = footprint(DEFAULT_METHOD, double)
-    yield memory_figure("Memory in all, 2 antennas and 2 streams a user", used.peak, 1000, used)
+    yield memory_used("Memory in all, 2 antennas and 2 streams a user", used.peak, used)
 
 
-def seven_cells(workload: Workload) -> Iterator[Figure]:
+def seven_cells(workload: Workload) -> Iterator[Measurement]:
     """Users of 4 antennas with 2 streams each, against WMMSE at convergence."""
     shares, ours, theirs = [], [], []
     for problem in _SEVEN_CELLS.on(workload).problems(streams=2):
@@ -114,13 +109,12 @@ def seven_cells(workload: Workload) -> Iterator[Figure]:
         theirs.append(converged.seconds_to(_NEAR * best))
     name, share = f"{_SEVEN_CELLS.name}, 4 antennas and 2 streams each", sum(shares) / len(shares)
     case = f"Share of WMMSE's converged rate after 10 iterations, {name}"
-    yield Figure(case, share, _NEAR, details={"shares": shares}, text=f"{share:.2%}")
+    yield Measurement(case, share, details={"shares": shares}, text=f"{share:.2%}")
     seconds, wmmse_seconds = mean_if_reached(ours), mean_if_reached(theirs)
     ratio = wmmse_seconds / seconds if seconds and wmmse_seconds else None
-    yield Figure(
+    yield Measurement(
         f"Speed-up over WMMSE to {_NEAR:.1%} of that rate",
         ratio,
-        1,
         details={"seconds": ours, "wmmse_seconds": theirs},
         text=ratio_text(ratio, seconds or 0, wmmse_seconds or 0),
     )
@@ -132,5 +126,5 @@ def _unit_rayleigh(
     model = Rayleigh(
         base_stations=stations, users=users, antennas=antennas, subcarriers=draws, gain_db=0.0
     )
-    drop = model.drop(workload.settings.get("seed", 0))
+    drop = model.drop(workload.config.seed)
     return drop.read(0, draws).to(workload.device, workload.dtype)

@@ -6,18 +6,18 @@ from functools import cache, partial
 from statistics import fmean
 from typing import Any
 
-from ucn_torch.experiments.benchmark.cases.figure import Figure, ratio_text
 from ucn_torch.experiments.benchmark.cases.measures import (
+    Measurement,
     chosen_form,
     default_method,
     long_run_rate,
+    ratio_text,
     solve_timer,
 )
-from ucn_torch.experiments.benchmark.cases.scenarios import CELL_FREE, PAPER, Scenario
-from ucn_torch.experiments.benchmark.tables import duration
 from ucn_torch.experiments.benchmark.timing import checked_history, interleaved_medians
 from ucn_torch.experiments.benchmark.tuning import Constants, tune_constants
-from ucn_torch.experiments.benchmark.workload import Workload
+from ucn_torch.experiments.benchmark.workload import CELL_FREE, PAPER, Scenario, Workload
+from ucn_torch.experiments.tables import duration
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.checkpoints import shipped_names
 from ucn_torch.precoders.registry import build_method
@@ -27,29 +27,28 @@ from ucn_torch.solvers.core.scaling import network_of
 _GOAL = 0.98
 _DEEPEST, _FIXED_DEPTHS = 3, range(1, 6)
 # By the start of the models' names: the scenario, a factor on the counts of drops where they are
-# cheap and differ much, and the speed-up aimed at.
-_SCENARIOS = {"cellfree": (CELL_FREE, 5, 2), "uma": (PAPER, 1, 1.3)}
+# cheap and differ much.
+_SCENARIOS = {"cellfree": (CELL_FREE, 5), "uma": (PAPER, 1)}
 # Above any seed that a command takes.
 _TUNING_SEED, _TUNING_DROPS = 2**40, 2
 
 
-def unrolled(workload: Workload) -> Iterator[Figure]:
-    for prefix, (scenario, factor, target) in _SCENARIOS.items():
+def unrolled(workload: Workload) -> Iterator[Measurement]:
+    for prefix, (scenario, factor) in _SCENARIOS.items():
         names = [name for name in shipped_names() if re.fullmatch(rf"{prefix}-curvature-\d+", name)]
         layers = {name: build_method("unrolled", checkpoint=name) for name in names}
         shallow = {name: layer for name, layer in layers.items() if layer.iterations <= _DEEPEST}
         tuning = scenario.on(workload, seed=_TUNING_SEED, drops=factor * _TUNING_DROPS)
         reported = scenario.on(workload, drops=factor * len(workload.drops))
-        yield from _compare(scenario, shallow, _tune(list(tuning.problems())), target, reported)
+        yield from _compare(scenario, shallow, _tune(list(tuning.problems())), reported)
 
 
 def _compare(
     scenario: Scenario,
     trained: dict[str, Precoder],
     constants: list[Constants],
-    target: float,
     workload: Workload,
-) -> Iterator[Figure]:
+) -> Iterator[Measurement]:
     layers = {
         **{f"fixed {depth}": default_method(iterations=depth) for depth in _FIXED_DEPTHS},
         **{f"tuned {depth}": _with(found, depth) for depth, found in enumerate(constants, 1)},
@@ -65,15 +64,14 @@ def _compare(
         for column, key in beside.items():
             share, seconds = points[key]["share"], points[key]["seconds"]
             text = f"{share:.2%} in {duration(seconds)}"
-            yield Figure(
+            yield Measurement(
                 name, share, details=points[key], table="Weights", column=column, text=text
             )
     ours, theirs = _soonest([points[name] for name in trained]), _soonest([*fixed, *tuned])
     ratio = theirs / ours if ours and theirs else None
-    yield Figure(
+    yield Measurement(
         scenario.name,
         ratio,
-        target,
         details={
             "scenario": scenario.name,
             "goal": _GOAL,

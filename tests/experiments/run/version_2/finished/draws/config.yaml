@@ -1,0 +1,56 @@
+device: auto
+threads: null
+memory_limit_gib: 16
+deterministic: false
+overwrite: false
+method:
+  name: symplectic_curvature
+  iterations: 3
+  tolerance: null
+  start: auto
+  starts: 1
+  seed: 0
+  full_power: false
+  step_size: null
+  damping: null
+  adaptive: true
+channels:
+  name: cell_free
+  access_points: 4
+  antennas: 2
+  users: 3
+  rx_antennas: 1
+  side: 200
+  height: 10.0
+  gain_db: -30.5
+  path_loss_exponent: 3.67
+  shadowing_db: 4.0
+  shadowing_distance: 9.0
+  local_scattering: true
+  angular_spread: 15.0
+  fading_draws: 3
+  pilots: 2
+  pilot_power_dbm: 20.0
+  pilot_noise_dbm: -94.0
+  network:
+    power_dbm: 23
+    noise_dbm: -94
+    cluster_size: 10
+power_dbm: 23
+noise_dbm: -94
+antenna_power_dbm: null
+cluster_size: auto
+cluster_gap_db: null
+objective: proportional_fair
+streams: null
+estimation_error_db: null
+seed: 0
+drops: 2
+dtype: complex64
+batch_size: null
+warm_start: false
+output_dir: finished/draws
+save_precoder: true
+save_mat: false
+resume: false
+gather: true

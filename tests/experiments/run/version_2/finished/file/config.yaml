@@ -1,0 +1,50 @@
+device: auto
+threads: null
+memory_limit_gib: 16
+deterministic: false
+overwrite: false
+method:
+  name: wmmse
+  iterations: 3
+  tolerance: null
+  start: auto
+  starts: 1
+  seed: 0
+channels:
+  name: file
+  path: h.npy
+  axes: drop-subcarrier-bs-user-rx_antenna-antenna
+  key: null
+  imag_key: null
+  base_stations: null
+  reshape: null
+  each_file: null
+  conjugate: false
+  path_loss_key: null
+  gain_key: null
+  delay_key: null
+  subcarriers: null
+  subcarrier_spacing: null
+  weights_key: null
+  serving_key: null
+  estimate_key: null
+  error_covariance_key: null
+  error_variance_key: null
+power_dbm: 24
+noise_dbm: -104
+antenna_power_dbm: 20
+cluster_size: 2
+cluster_gap_db: null
+objective: sum_rate
+streams: 1
+estimation_error_db: null
+seed: 0
+drops: 2
+dtype: complex64
+batch_size: null
+warm_start: true
+output_dir: finished/file
+save_precoder: true
+save_mat: false
+resume: false
+gather: true

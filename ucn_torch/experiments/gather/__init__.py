@@ -1,0 +1,1 @@
+"""Summing up and comparing finished runs: `ucn-gather`."""

@@ -1,0 +1,63 @@
+"""The device, threads and memory limit of a command."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from hydra.core.utils import env_override
+
+from ucn_torch._support.checks import check_flag, check_int
+from ucn_torch._support.memory import memory_limit, set_memory_limit
+
+
+def choose_device(name: str) -> torch.device:
+    """Return the device for `auto`, `cpu`, `cuda` or `cuda:N`; a missing one is an error."""
+    if not isinstance(name, str) or not re.fullmatch(r"auto|cpu|cuda(:(0|[1-9]\d?))?", name):
+        raise ValueError(f"device must be auto, cpu, cuda or cuda:N; got {name!r}")
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    device = torch.device(name)
+    if device.type == "cuda":
+        count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+        if (device.index or 0) >= count:
+            raise ValueError(
+                f"device={name} is not available: PyTorch {torch.__version__} finds "
+                f"{count or 'no'} CUDA device{'' if count == 1 else 's'}; use device=auto"
+            )
+    return device
+
+
+@contextmanager
+def use_machine(options: Mapping[str, Any]) -> Iterator[torch.device]:
+    """Apply `threads`, `memory_limit_gib` and `deterministic` for the block; yield the `device`."""
+    device = choose_device(options["device"])
+    threads, limit = torch.get_num_threads(), memory_limit()
+    try:
+        set_memory_limit(options["memory_limit_gib"])
+        if options["threads"] is not None:
+            torch.set_num_threads(check_int("threads", options["threads"], 1))
+        with _deterministic(check_flag("deterministic", options["deterministic"])):
+            yield device
+    finally:
+        set_memory_limit(limit)
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
+
+
+@contextmanager
+def _deterministic(wanted: bool) -> Iterator[None]:
+    if not wanted or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    # cuBLAS reads this when it starts, and repeats its sums only with a fixed workspace.
+    workspace = os.environ.get("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    # An operator with no repeatable version is named in a warning, and the run goes on.
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        with env_override({"CUBLAS_WORKSPACE_CONFIG": workspace}):
+            yield
+    finally:
+        torch.use_deterministic_algorithms(False)
