@@ -7,6 +7,7 @@ defaults:
 
 device: auto # auto, cpu, cuda or cuda:N
 threads: null # CPU threads; null leaves the choice to PyTorch
+native: true # compiled CPU kernels where they apply; false: plain PyTorch everywhere
 memory_limit_gib: 16 # GiB; a larger problem is refused before it starts
 deterministic: false # use only operators that repeat bit for bit; it matters on CUDA
 overwrite: false # replace the results that output_dir holds

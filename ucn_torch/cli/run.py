@@ -74,6 +74,7 @@ def _rows(result: dict[str, Any]) -> Iterator[tuple[str, str]]:
     where = (
         count(result["threads"], "CPU thread") if result["device"] == "cpu" else result["device"]
     )
+    where += ", native kernels" if result["kernels"] == "native" else ""
     yield f"Power used per BS (W), {share:.1%} of the limit", f"{result['power_used_watts']:.4g}"
     if "warm_started" in result:
         yield "Subcarriers started warm", f"{result['warm_started']:.0%}"

@@ -1,9 +1,10 @@
-"""The device, threads and memory limit of a command."""
+"""The device, threads, kernels and memory limit of a command."""
 
 import os
 import re
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from hydra.core.utils import env_override
 
 from ucn_torch._support.checks import check_flag, check_int
 from ucn_torch._support.memory import memory_limit, set_memory_limit
+from ucn_torch.solvers.kernels import set_native
 
 
 def choose_device(name: str) -> torch.device:
@@ -30,21 +32,41 @@ def choose_device(name: str) -> torch.device:
     return device
 
 
+def clock(device: torch.device) -> float:
+    """Return the time once the device has finished all the work it was given."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
 @contextmanager
 def use_machine(options: Mapping[str, Any]) -> Iterator[torch.device]:
-    """Apply `threads`, `memory_limit_gib` and `deterministic` for the block; yield the `device`."""
+    """Apply the options of `conf/command.yaml` for the block, and yield the device."""
     device = choose_device(options["device"])
     threads, limit = torch.get_num_threads(), memory_limit()
     try:
         set_memory_limit(options["memory_limit_gib"])
         if options["threads"] is not None:
             torch.set_num_threads(check_int("threads", options["threads"], 1))
-        with _deterministic(check_flag("deterministic", options["deterministic"])):
+        with (
+            _deterministic(check_flag("deterministic", options["deterministic"])),
+            nullcontext() if check_flag("native", options["native"]) else plain_path(),
+        ):
             yield device
     finally:
         set_memory_limit(limit)
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
+
+
+@contextmanager
+def plain_path() -> Iterator[None]:
+    """Turn the native kernels off for the block, and then back on."""
+    set_native(False)
+    try:
+        yield
+    finally:
+        set_native(True)
 
 
 @contextmanager

@@ -2,13 +2,13 @@
 
 import contextlib
 import statistics
-import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ucn_torch.experiments.machine import clock
 from ucn_torch.feasibility import check_precoder
 from ucn_torch.precoders.base import Precoder, Solution
 from ucn_torch.problem import Problem
@@ -40,13 +40,6 @@ class Curve(NamedTuple):
 
 class _WarmedUp(Exception):
     pass
-
-
-def clock(device: torch.device) -> float:
-    """Return the time once the device has finished all the work it was given."""
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()
 
 
 def rate_against_time(layer: Precoder, problem: Problem, *, repeats: int = 1) -> Curve:

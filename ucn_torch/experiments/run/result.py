@@ -20,11 +20,12 @@ _ADDED_IN_2: dict[str, Any] = {
     "blank_subcarriers": 0,
     "unreachable_users": {},
 }
+_BEFORE_KERNELS = {"kernels": "plain"}
 
 
 def read_result(folder: Path) -> Record:
     keys = ("settings", "checksum", "files", "drops", "sum_rate", "sum_rate_per_drop", "seconds")
-    return _ADDED_IN_2 | RUN_FORMAT.read(folder / RESULT, keys)
+    return _ADDED_IN_2 | _BEFORE_KERNELS | RUN_FORMAT.read(folder / RESULT, keys)
 
 
 def method_of(result: dict[str, Any]) -> str:

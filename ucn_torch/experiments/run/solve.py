@@ -1,7 +1,6 @@
 """Solve one batch, and measure what the result achieves."""
 
 import re
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from ucn_torch import Precoder, Problem, Solution, check_precoder, power_used, sum_rate, user_rates
 from ucn_torch._support.warnings import BlankChannelWarning
+from ucn_torch.experiments.machine import clock
 from ucn_torch.experiments.problem_config import ProblemBuilder, Problems
 from ucn_torch.experiments.run.batches import Batch
 from ucn_torch.experiments.run.warm import MIN_CORRELATION, Chain, correlation
@@ -57,7 +57,10 @@ def add_histories(first: Sequence[float], second: Sequence[float]) -> list[float
 
 @dataclass(frozen=True, kw_only=True)
 class BatchSolver:
-    """Solves batches with `method`, which must be on `device` already."""
+    """Solves batches with `method`, which must be on `device` already.
+
+    `kernels` is the path that its solves take: `native` or `plain`.
+    """
 
     method: Precoder
     builder: ProblemBuilder
@@ -65,6 +68,7 @@ class BatchSolver:
     dtype: torch.dtype
     warm_start: bool
     fading_draws: bool
+    kernels: str
 
     def solve(self, batch: Batch, chain: Chain | None, report: Callable[[float], None]) -> Solved:
         """Solve `batch`, calling `report` with the number of its problems done so far.
@@ -113,11 +117,12 @@ class BatchSolver:
         most = max(self.method.iterations, 1)
         with _without_warnings_of_blanks():
             problems = batch.problems_of(self.builder, self.device, self.dtype)
-            began = self._clock()
-            solution = self.method.solve(
-                problems.design, start=first, callback=lambda done: report(min(done / most, 1))
-            )
-            seconds = self._clock() - began
+            began = clock(self.device)
+            with _timing_compilation(self.kernels) as compiling:
+                solution = self.method.solve(
+                    problems.design, start=first, callback=lambda done: report(min(done / most, 1))
+                )
+            seconds = clock(self.device) - began - sum(compiling)
         precoder, truth = solution.precoder, problems.truth
         sum_rates = _checked_sum_rates(truth, precoder, batch)
         tensors = {"precoder": precoder, "user_rates": user_rates(truth, precoder)}
@@ -134,11 +139,6 @@ class BatchSolver:
             totals=_totals(problems, solution),
         )
 
-    def _clock(self) -> float:
-        if self.device.type == "cuda":
-            torch.cuda.synchronize(self.device)
-        return time.perf_counter()
-
 
 @contextmanager
 def _without_warnings_of_blanks() -> Iterator[None]:
@@ -147,6 +147,19 @@ def _without_warnings_of_blanks() -> Iterator[None]:
         warnings.simplefilter("ignore", BlankChannelWarning)
         warnings.filterwarnings("ignore", "no serving BS can reach")
         yield
+
+
+@contextmanager
+def _timing_compilation(kernels: str) -> Iterator[list[float]]:
+    """Collect the seconds that kernels take to compile or load, which they do on first use."""
+    seconds: list[float] = []
+    if kernels != "native":
+        yield seconds
+        return
+    from numba.core.event import install_timer
+
+    with install_timer("numba:compiler_lock", seconds.append):
+        yield seconds
 
 
 def _coverage(problem: Problem) -> dict[str, np.ndarray]:

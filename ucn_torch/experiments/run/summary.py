@@ -66,6 +66,7 @@ def summarise(job: Job) -> RunSummary:
         **_blanks(job, reachable),
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else "cpu",
         "threads": torch.get_num_threads(),
+        "kernels": job.solver.kernels,
         "versions": {"ucn_torch": __version__, "torch": str(torch.__version__)},
         "settings": store.settings,
         "checksum": asdict(tally.checksum),

@@ -33,6 +33,7 @@ from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.custom import CustomPrecoder
 from ucn_torch.precoders.registry import build_method
 from ucn_torch.problem import require_problem_memory
+from ucn_torch.solvers.kernels import path_for
 
 # With the method, the channels and the problem's config, these decide the results.
 _DECISIVE = ("dtype", "warm_start", "save_precoder")
@@ -88,6 +89,7 @@ def _build_job(command: Command, folder: Path) -> Job:
         dtype=dtype,
         warm_start=options["warm_start"],
         fading_draws=first.fading_draws,
+        kernels=path_for(device, dtype),
     )
     store = RunFolder(
         folder,
