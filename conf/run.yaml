@@ -15,7 +15,8 @@ warm_start: false # start each subcarrier from its neighbour's precoder, where t
 output_dir: outputs/run/${now:%Y-%m-%d_%H-%M-%S_%f} # the folder for the results
 save_precoder: true # false keeps only the rates
 save_mat: false # also write precoder.mat, in your file's axis order and convention
-resume: false # go on with the interrupted run in output_dir
+save_plots: true # false skips the run's two plots, which take a third of a small run's time
+resume: false # resume the interrupted run in output_dir
 gather: true # after --multirun, compare its runs as ucn-gather does
 
 hydra:

@@ -1,6 +1,5 @@
 import pytest
 import torch
-from hydra._internal.hydra import Hydra
 from hypothesis import HealthCheck, settings
 
 # The same examples on every run, and no files left behind.
@@ -14,17 +13,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 pytest.register_assert_rewrite("solver_support")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def compose_once():
-    """Hydra composes a config twice, first just to read `hydra.mode`, which none of ours sets.
-
-    That is a quarter of a tiny command's time. Commands in a subprocess still do both.
-    """
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Hydra, "get_mode", lambda *arguments, **options: None)
-        yield
 
 
 @pytest.fixture(scope="session", params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

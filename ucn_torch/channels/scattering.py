@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.special import jv
 from torch import Tensor
 
 _NEGLIGIBLE = 1e-14
@@ -16,6 +15,8 @@ def local_scattering(azimuth: Tensor, elevation: Tensor, spread: float, antennas
     Entry `(m, n)` is the mean of `exp(j pi (n - m) sin(a) cos(e))`, where `a` and `e` are Gaussian
     around `azimuth` (from broadside) and `elevation`, each with the deviation `spread`, in radians.
     """
+    from scipy.special import jv  # slow to import, and only this model needs it
+
     # 2 sin(a) cos(e) = sin(a + e) + sin(a - e), and these two angles are independent. The mean for
     # each is then a Jacobi-Anger series, whose orders the spread damps: no integral is left.
     lags = np.arange(antennas)

@@ -1,5 +1,7 @@
 """Run a command: from its arguments, through Hydra, to its task."""
 
+import atexit
+import gc
 import os
 import pkgutil
 import re
@@ -9,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.errors import ConfigCompositionException
@@ -26,6 +29,7 @@ from ucn_torch.cli.overrides import escape_interpolation
 from ucn_torch.cli.routing import Routes, deliver
 
 VERSION = f"ucn-torch {__version__}"
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def run_command(
@@ -41,6 +45,9 @@ def run_command(
     An unknown key is refused even with a `+`, except under `open_groups`, whose keys the task
     must pass to something that checks them.
     """
+
+    if argv is None:
+        _collect_garbage_rarely()
 
     def launch() -> None:
         catalogue = Catalogue.of(config_name, open_groups)
@@ -64,6 +71,12 @@ def run_command(
 def in_sweep() -> bool:
     """Whether this is a job of `--multirun`."""
     return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def _collect_garbage_rarely() -> None:
+    """Imports make a million lasting objects, which the collector would scan again and again."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def _job(task: str, catalogue: Catalogue, routes: Routes) -> Callable[[DictConfig], None]:
@@ -121,11 +134,15 @@ def _escaped(value: Any) -> Any:
 
 
 def _call_hydra(job: Callable[[DictConfig], None], config_name: str, arguments: Arguments) -> None:
+    original, get_mode = sys.argv, Hydra.get_mode
+    # Hydra composes the config twice, first just to read `hydra.mode`, which ours never set.
+    if arguments.folder is None and not any("hydra" in text for text in arguments.overrides):
+        Hydra.get_mode = lambda *_, **__: None  # type: ignore[method-assign]
     # Lightning starts its other ranks with these arguments, too.
-    original = sys.argv
     sys.argv = [original[0], *arguments.overrides, *arguments.flags]
     try:
         with env_override({"HYDRA_FULL_ERROR": "1"}):
             hydra.main(os.fspath(CONF), config_name, version_base="1.3")(job)()
     finally:
         sys.argv = original
+        Hydra.get_mode = get_mode  # type: ignore[method-assign]

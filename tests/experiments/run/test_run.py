@@ -162,3 +162,10 @@ def test_a_unit_mix_up_warns_once_in_one_line(tmp_path):
     options = (*SMALL, "method=mrt", "noise_dbm=104", "drops=3", "batch_size=1")
     (line,) = succeed(main, *options, f"output_dir={tmp_path}").err.splitlines()
     assert line.startswith("warning: ") and "unit" in line
+
+
+def test_plots_can_be_left_out(tmp_path):
+    with_plots = set(run(tmp_path, *SMALL, "method=mrt")["files"])
+    files = set(run(tmp_path, *SMALL, "method=mrt", "save_plots=false", "overwrite=true")["files"])
+    assert {name.split(".")[1] for name in with_plots - files} == {"png", "pdf"}
+    assert {path.name for path in tmp_path.iterdir()} == {*files, "result.json"}

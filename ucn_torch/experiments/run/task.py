@@ -17,7 +17,6 @@ from ucn_torch.experiments.run.arrays import StoredArray
 from ucn_torch.experiments.run.batches import choose_batch_size
 from ucn_torch.experiments.run.folder import OUTPUTS, RunFolder, array_layouts, publish_run
 from ucn_torch.experiments.run.job import Job
-from ucn_torch.experiments.run.plots import plot_convergence, plot_user_rates
 from ucn_torch.experiments.run.result import (
     PROGRESS,
     RESULT,
@@ -58,7 +57,7 @@ def run(command: Command) -> tuple[Record, Path]:
 def _build_job(command: Command, folder: Path) -> Job:
     """Check every option, and replace `cluster_size` and `drops` by the numbers they stand for."""
     options, device, dtype = command.options, command.device, command.dtype
-    for key in ("warm_start", "save_precoder", "save_mat", "gather"):
+    for key in ("warm_start", "save_precoder", "save_mat", "save_plots", "gather"):
         check_flag(key, options[key])
     if options["save_mat"] and not options["save_precoder"]:
         raise ValueError("save_mat=true needs save_precoder=true")
@@ -132,10 +131,14 @@ def _complete(job: Job, command: Command) -> None:
         job.solve(set_progress)
     result, user_rates, hardening_rates = summarise(job)
     command.save_config(store.work)
-    plot_convergence(result, store.work / "convergence")
-    plot_user_rates(result, user_rates, hardening_rates, store.work / "user_rate_cdf")
     files = [*store.files, CONFIG]
-    files += [f"{n}.{kind}" for n in ("convergence", "user_rate_cdf") for kind in ("png", "pdf")]
+    if command.options["save_plots"]:
+        # Matplotlib takes longer to import than a small run takes to solve.
+        from ucn_torch.experiments.run.plots import plot_convergence, plot_user_rates
+
+        plot_convergence(result, store.work / "convergence")
+        plot_user_rates(result, user_rates, hardening_rates, store.work / "user_rate_cdf")
+        files += [name for name in OUTPUTS if name.endswith((".png", ".pdf"))]
     if hardening_rates is not None:
         with atomic_path(store.work / "hardening_rates.npy") as temporary:
             np.save(temporary, hardening_rates)
