@@ -21,6 +21,7 @@ from ucn_torch.solvers.core.saddles import (
     silence_unreachable,
     without_collinear_users,
 )
+from ucn_torch.solvers.core.selection import selected_streams
 from ucn_torch.solvers.core.stopping import StoppingRule
 from ucn_torch.solvers.implicit.phases import with_real_gains
 from ucn_torch.solvers.symplectic.forms import trial_steps
@@ -99,6 +100,10 @@ class IterativePrecoder(Precoder):
         """Return the `Form` in which each instance is solved."""
         raise NotImplementedError
 
+    def _annealing(self, network: Network) -> Tensor | None:
+        """Return the logarithm of the noise that each step assumes, `[N, steps]`, if not 1."""
+        return None
+
     def _set_flags(self, *, full_power: bool, recompute: bool = False) -> None:
         self.full_power = check_flag("full_power", full_power)
         self.recompute = check_flag("recompute", recompute)
@@ -129,7 +134,7 @@ class IterativePrecoder(Precoder):
     ) -> Outcome:
         network, incumbent = without_collinear_users(whole), None
         if given is None:
-            start = self._first_position(form, network.single_antenna())
+            start = self._first_position(form, network)
         else:
             given = whole.within_limits(given, self.full_power)
             start = reinitialise_zero_streams(
@@ -141,12 +146,16 @@ class IterativePrecoder(Precoder):
             incumbent = whole.point(given)
         if network is not whole or incumbent is not None:
             start = network.within_limits(start, self.full_power)
+        # A given start may be optimal already, and more noise would lead away from it.
+        log_noise = self._annealing(network) if given is None else None
         if self.starts == 1:
-            return self._iterate(form, network, start, incumbent, callback)
+            return self._iterate(form, network.annealed(log_noise), start, incumbent, callback)
         count = len(start)
         index = torch.arange(count * self.starts, device=start.device)
         instance, draw = index // self.starts, index % self.starts
         copies = network.instances(instance)
+        if log_noise is not None:
+            copies = copies.annealed(log_noise[instance])
         others = start_rules.other_start(copies.single_antenna(), self.seed, draw, form.start)
         others = copies.within_limits(silence_unreachable(copies, others), self.full_power)
         start = select(draw == 0, start[instance], others)
@@ -156,14 +165,16 @@ class IterativePrecoder(Precoder):
         return _best_of_starts(outcome, count, self.starts)
 
     def _first_position(self, form: Form, network: Network) -> Tensor:
+        if self.start == "auto":
+            return form.start(selected_streams(network))
         if self.start == "random":
-            return start_rules.random_start(network, self.seed)
+            return start_rules.random_start(network.single_antenna(), self.seed)
         named = {
             "mrt": start_rules.mrt,
             "rzf": start_rules.joint_rzf,
             "local_rzf": start_rules.local_rzf,
         }
-        return form.start(network) if self.start == "auto" else named[self.start](network)
+        return named[self.start](network.single_antenna())
 
     def _iterate(
         self,

@@ -1,8 +1,14 @@
 """The symplectic precoder with fixed rules for step size and damping."""
 
+from torch import Tensor
+
 from ucn_torch._support.checks import check_flag, check_number
 from ucn_torch.precoders.dynamics import RattlePrecoder
+from ucn_torch.solvers.core.network import Network
+from ucn_torch.solvers.core.selection import annealing
 from ucn_torch.solvers.symplectic.mass import Settings
+
+_ITERATIONS = {"identity": 50, "curvature": 20}
 
 
 class SymplecticPrecoder(RattlePrecoder):
@@ -53,7 +59,7 @@ class SymplecticPrecoder(RattlePrecoder):
         tolerance: float | None = None,
     ) -> None:
         if iterations is None:
-            iterations = 20 if mass == "curvature" else 50
+            iterations = _ITERATIONS["curvature" if mass == "curvature" else "identity"]
         super().__init__(
             iterations=iterations, start=start, starts=starts, seed=seed, tolerance=tolerance
         )
@@ -71,6 +77,11 @@ class SymplecticPrecoder(RattlePrecoder):
         self.gain = check_number("gain", gain, minimum=0, maximum=2)
         if target_error is not None and not (adaptive and mass == "identity"):
             raise ValueError("target_error needs the step controller: mass=identity and adaptive")
+
+    def _annealing(self, network: Network) -> Tensor | None:
+        if self.mass == "identity" or not self.adaptive:
+            return None
+        return annealing(network, min(self.iterations, _ITERATIONS[self.mass]))
 
     def _settings(self) -> Settings:
         return Settings(

@@ -17,6 +17,7 @@ from ucn_torch.precoders.base import RATE_FIELDS, Precoder
 from ucn_torch.solvers.baselines.starts import gradient_start
 from ucn_torch.solvers.core.loop import Callback, Outcome
 from ucn_torch.solvers.core.network import Network
+from ucn_torch.solvers.core.selection import selected_streams
 
 _ADAM_BETAS = (0.9, 0.99)
 
@@ -41,7 +42,7 @@ class _AutogradPrecoder(Precoder):
     @torch.no_grad()
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
         if start is None:
-            start = gradient_start(network.single_antenna())
+            start = gradient_start(selected_streams(network))
         if len(start) == 1:
             return self._solve_one(network, start, callback)
         # L-BFGS searches along one line, which would couple the instances.

@@ -19,6 +19,7 @@ from ucn_torch.precoders.checkpoints import (
 from ucn_torch.precoders.dynamics import RattlePrecoder
 from ucn_torch.problem import Problem
 from ucn_torch.solvers.core.scaling import network_of
+from ucn_torch.solvers.core.selection import selected_streams
 from ucn_torch.solvers.symplectic.forms import FORMS
 from ucn_torch.solvers.symplectic.mass import Settings
 
@@ -102,7 +103,7 @@ class UnrolledPrecoder(RattlePrecoder):
         with full_precision(problem.channels.device):
             network, values = network_of(problem), None
             for form, mask in self._forms(network):
-                start = form.start(network.single_antenna())
+                start = form.start(selected_streams(network))
                 found = torch.stack(form.fixed_dynamics(network, start), 1)
                 values = found if values is None or mask is None else select(mask, found, values)
         assert values is not None

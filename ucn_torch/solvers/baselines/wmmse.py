@@ -49,7 +49,7 @@ class WMMSE:
     def step(self, state: WMMSEState, index: int) -> WMMSEState:
         network = self._network
         weights = network.objective.follow(state.weights, network.weights, state.point.rates)
-        streams, point, restore = network.view(state.point)
+        streams, point, restore = network.view(state.point, index)
         of_streams = weights.repeat_interleave(streams.streams, 1)
         price = Prices.at(point, of_streams).interference
         pull = own_amplitudes(point.effective) * (of_streams / point.interference)

@@ -1,6 +1,7 @@
 """A problem in the solvers' units, and its objective, prices and gradient at a point."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -74,7 +75,10 @@ class Network:
         weights: `[N, K]`.
         amplitude: the root of each BS's limit in watts, `[N, B]`.
         streams: how many of the K users in a row are the streams of one.
+        noise_levels: the noise that the first steps assume, each `[N, 1]`.
     """
+
+    noise_levels: tuple[Tensor, ...] = ()
 
     def __init__(
         self,
@@ -152,8 +156,27 @@ class Network:
         """Return the network of single-antenna users on which starts are made."""
         return self
 
-    def view(self, point: Point) -> View:
-        """Return single-antenna users with the same objective and gradient at `point`."""
+    def eigenmodes(self) -> Tensor:
+        """Return the channels along each user's R eigenmodes, strongest first, `[N, B, K R, M]`."""
+        return self.conj_channels
+
+    def on_modes(self, modes: Tensor) -> "Network":
+        """Return `single_antenna()` with each stream on its eigenmode in `modes`, `[N, K, D]`."""
+        return self
+
+    def annealed(self, log_noise: Tensor | None) -> "Network":
+        """Return a network whose `view` in each step assumes this noise, `[N, steps]`."""
+        if log_noise is None:
+            return self
+        network = copy(self)
+        network.noise_levels = log_noise.exp().split(1, 1)
+        return network
+
+    def view(self, point: Point, step: int | None = None) -> View:
+        """Return single-antenna users with the same objective and gradient at `point`.
+
+        Given a `step`, users with several antennas have that step's `noise_levels`.
+        """
         return View(self, point, self.point)
 
     def to_position(self, precoder: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from ucn_torch._support.checks import has_values
 from ucn_torch._support.tensors import abs_squared, energy, inverse_sqrt, scale, select
 from ucn_torch.solvers.core.network import Network
 from ucn_torch.solvers.core.products import user_gram
+from ucn_torch.solvers.core.selection import can_select
 from ucn_torch.solvers.core.starts import random_phases
 
 # Twins' channels are parallel but for this share of their energy, or less.
@@ -24,7 +25,9 @@ def without_collinear_users(network: Network) -> Network:
 
     The sum rate then serves one of the two, but equal twins would share forever, by symmetry.
     """
-    if not network.objective.drops_users:
+    # Twins with fewer streams than antennas can be served on different eigenmodes.
+    has_spare_modes = network.serving.shape[2] < network.conj_channels.shape[2]
+    if not network.objective.drops_users or (has_spare_modes and can_select(network)):
         return network
     with torch.no_grad():
         twins = _dominated_users(network)

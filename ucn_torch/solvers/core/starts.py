@@ -24,10 +24,7 @@ from ucn_torch.solvers.core.products import (
     widened,
 )
 from ucn_torch.solvers.core.profile import TINY
-from ucn_torch.solvers.core.selection import greedy_users, is_crowded
 
-# The worth, in a start, of a user that the greedy choice left out.
-_LEFT_OUT = 1e-6
 # The most that rounding may weigh against what sets a user apart from the others.
 _BLUR = 0.03
 # The share of the weaker streams that begin faint in a further start.
@@ -190,8 +187,6 @@ def emphasis(
     strength = logsigmoid(torch.log1p(profile.snr) - profile.level[:, None])
     # No user starts at exactly zero, from where no gradient would bring it back.
     worth = 1e-3 + weights / weights.mean(1, keepdim=True).clamp_min(TINY)
-    if is_crowded(network):
-        worth = worth * (_LEFT_OUT + greedy_users(network))
     protection = worth * torch.exp(shaping.protection * strength)
     power = times(worth * torch.exp(shaping.power * strength), factors.signal)
     regulariser = shaping.regulariser

@@ -27,7 +27,14 @@ class MultiAntennaNetwork(Network):
 
     def single_antenna(self) -> Network:
         """Each stream is a user that listens along one of its strongest eigenmodes."""
-        return self.derived("eigenmodes", self._eigenmodes)
+        streams = self.serving.shape[2] // self.weights.shape[1]
+        return self.derived("streams", lambda: self._behind(self._mode_combiners()[:, :, :streams]))
+
+    def eigenmodes(self) -> Tensor:
+        return self._combined(self._mode_combiners())
+
+    def on_modes(self, modes: Tensor) -> Network:
+        return self._behind(self._mode_combiners().take_along_dim(modes[..., None], 2))
 
     def point(self, position: Tensor, effective: Tensor | None = None) -> Point:
         if effective is None:
@@ -37,16 +44,22 @@ class MultiAntennaNetwork(Network):
         value = self.objective.value(self.weights, reception.rate)
         return Point(position, effective, signal, torch.ones_like(signal), reception.rate, value)
 
-    def view(self, point: Point) -> View:
+    def view(self, point: Point, step: int | None = None) -> View:
         """Rotate each user's streams so that they do not interfere, which keeps its rate.
 
         Each stream is then a single-antenna user behind its MMSE combiner.
         """
-        reception = self._reception(point.position, point.effective)
+        level = None
+        if step is not None and step < len(self.noise_levels):
+            level = self.noise_levels[step]
+        reception = self._reception(point.position, point.effective, level)
         _, rotation = diagonalise(reception.gains)
         combiners = (reception.matched @ rotation).mT
         combiners = scale(combiners, inverse_sqrt(energy(combiners)))
-        network = self._behind(combiners)
+        if level is not None:
+            # More noise is a weaker channel, since a network's own noise is 1.
+            combiners = scale(combiners, level.rsqrt())
+        network = self._behind(combiners, level)
         effective = self._by_user(point.effective).flatten(3)
         effective = (rotation.mT @ effective).flatten(1, 2).unflatten(2, (combiners.shape[1], -1))
         effective = (
@@ -82,8 +95,12 @@ class MultiAntennaNetwork(Network):
         users = self.weights.shape[1]
         return effective.unflatten(2, (users, -1)).unflatten(1, (users, -1))
 
-    def _reception(self, position: Tensor, effective: Tensor) -> Reception:
+    def _reception(
+        self, position: Tensor, effective: Tensor, level: Tensor | None = None
+    ) -> Reception:
         noise = self.noise(position) + torch.zeros_like(self.weights)
+        if level is not None:
+            noise = noise - 1 + level
         return Reception.of(self._by_user(effective), noise)
 
     def _rotated(self, position: Tensor, rotation: Tensor) -> Tensor:
@@ -92,26 +109,34 @@ class MultiAntennaNetwork(Network):
         of_slots = self.links.of_users(rotation.repeat_interleave(streams, 1))[:, ::streams]
         return (of_slots.mT @ position.unflatten(1, (-1, streams))).flatten(1, 2)
 
-    def _eigenmodes(self) -> Network:
+    def _mode_combiners(self) -> Tensor:
+        """Return each user's eigenmodes over its cluster, strongest first, `[N, K, R, R]`."""
+        return self.derived("eigenmodes", self._diagonalised)
+
+    def _diagonalised(self) -> Tensor:
         users = self.weights.shape[1]
         streams = self.serving.shape[2] // users
         grams = user_gram(self.conj_channels.unflatten(2, (users, -1)))
         gram = scale(grams, self.serving[..., ::streams].to(self.weights.dtype)).sum(1).conj()
         values, vectors = strongest_first(*diagonalise(gram.resolve_conj()))
         usable = values > _FAINT_MODE * values[..., :1]
-        return self._behind(scale(vectors.mT, usable.to(values.dtype))[:, :, :streams])
+        return scale(vectors.mT, usable.to(values.dtype))
 
-    def _behind(self, combiners: Tensor) -> Network:
-        """Return the streams as users behind the unit vectors `combiners`, `[N, K, D, R]`."""
-        users, streams = combiners.shape[1:3]
-        rows = self.conj_channels.unflatten(2, (users, 1, -1)).unbind(4)
+    def _combined(self, combiners: Tensor) -> Tensor:
+        """Return the channels behind `combiners`, `[N, K, D, R]`, as `[N, B, K D, M]`."""
+        rows = self.conj_channels.unflatten(2, (combiners.shape[1], 1, -1)).unbind(4)
         factors = combiners[:, None, ..., None].unbind(4)
         channels = rows[0] * factors[0]
         for row, factor in zip(rows[1:], factors[1:], strict=True):
             channels = torch.addcmul(channels, row, factor)
-        channels, errors = channels.flatten(2, 3), self.errors
+        return channels.flatten(2, 3)
+
+    def _behind(self, combiners: Tensor, level: Tensor | None = None) -> Network:
+        """Return the streams as users behind `combiners`, whose energy is 1, or 1 / `level`."""
+        channels, errors, streams = self._combined(combiners), self.errors, combiners.shape[2]
         if errors is not None:
-            errors = type(errors)(errors.values.repeat_interleave(streams, 2))
+            values = errors.values if level is None else scale(errors.values, level.reciprocal())
+            errors = type(errors)(values.repeat_interleave(streams, 2))
         network = Network(
             channels,
             self.serving,

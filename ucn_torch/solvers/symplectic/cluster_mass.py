@@ -25,6 +25,8 @@ from ucn_torch.solvers.symplectic.mass import Dynamics, Mass, constant_dynamics
 
 _START = Shaping(regulariser=2.0)
 _STEP_SIZE, _DAMPING = 1.35, 2.0
+# Both, where users align interference: that is a long valley, which needs momentum.
+_ALIGNING = 1.1, 0.25
 # The curvature along a user's own channel is at most this share of its signal's price: with
 # restarts, and with given or learned steps, where nothing would catch an overshoot.
 _OWN, _OWN_UNGUARDED = 0.35, 1.0
@@ -45,7 +47,12 @@ class ClusterMass(Mass):
         if not self.settings.adaptive:
             # With no restart to catch an overshoot, a kick of 1 and next to no momentum.
             return constant_dynamics(network, step_size=1.4, damping=5.0)
-        return constant_dynamics(network, _STEP_SIZE, _DAMPING)
+        plain = constant_dynamics(network, _STEP_SIZE, _DAMPING)
+        if not network.noise_levels:
+            return plain
+        aligns = network.noise_levels[0][:, 0] > 1
+        pairs = zip(constant_dynamics(network, *_ALIGNING), plain, strict=True)
+        return Dynamics(*(torch.where(aligns, *pair) for pair in pairs))
 
     def stepper(self, network: Network, start: Tensor) -> LookAhead:
         return LookAhead(network, self.schedule(network, start), self._kick)

@@ -53,7 +53,7 @@ class LookAhead:
     def step(self, state: Coasting, index: int) -> Coasting:
         origin = state.point
         pace, clock = self._schedule.advance(state.motion, None, index)
-        view = self._network.view(self._coast(state, pace.inertia))
+        view = self._network.view(self._coast(state, pace.inertia), index)
         position, effective, memory = self._kick(
             view.network, view.point, pace.kick, state.memory, index
         )
