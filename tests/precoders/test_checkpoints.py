@@ -10,7 +10,7 @@ from ucn_torch import UnrolledPrecoder
 from ucn_torch.precoders.checkpoints import FORMAT_VERSION, load_weights, save_weights
 
 OPTIONS = {"layers": 2, "mass": "curvature", "full_power": True}
-OPTIONS |= {"corrections": True, "width": 3, "rounds": 1}
+OPTIONS |= {"corrections": True, "width": 3, "rounds": 1, "crowded": True}
 RECORD = {"format_version": FORMAT_VERSION, **OPTIONS}
 
 
@@ -49,7 +49,7 @@ def test_a_saved_layer_comes_back_the_same(tmp_path):
 @both_formats
 def test_the_contents_decide_the_format_not_the_name(tmp_path, write):
     write(tmp_path / "weights", {"a": torch.arange(3.0)}, RECORD)
-    options, state = load_weights(tmp_path / "weights")
+    options, state, _ = load_weights(tmp_path / "weights")
     assert options == OPTIONS and state["a"].tolist() == [0, 1, 2]
 
 
@@ -75,6 +75,7 @@ def test_a_truncated_file_is_refused(tmp_path, write, share):
         ({"a": torch.ones(1)}, {"format_version": None}, "no format version"),
         ({"a": torch.ones(1)}, {"layers": "2"}, "layers must be a whole number"),
         ({"a": torch.ones(1)}, {"mass": "heavy"}, "mass must be one of"),
+        ({"a": torch.ones(1)}, {"training_range": {"snr_db": 3}}, "damaged: training_range needs"),
     ],
 )
 def test_bad_contents_are_refused_with_their_cause(tmp_path, write, state, change, cause):

@@ -20,7 +20,7 @@ class BlankChannelWarning(UserWarning):
 def warn_of_column(name: str, levels: Tensor, count: int, owner: str, batch: torch.Size) -> None:
     """A column of `count` numbers adds a batch axis, where MATLAB would read a vector."""
     if count > 1 and levels.shape[-2:] == (count, 1) and batch[-1:] != (count,):
-        _warn(
+        warn(
             f"{name} is a column of shape {list(levels.shape)}, so it makes a batch of {count} "
             f"problems; for one value for each {owner}, pass {name}[..., 0]"
         )
@@ -28,7 +28,7 @@ def warn_of_column(name: str, levels: Tensor, count: int, owner: str, batch: tor
 
 def warn_of_unreachable(users: Tensor, by: str = "proportional fairness", of: str = "mean") -> None:
     if users.any():
-        _warn(
+        warn(
             f"no serving BS can reach {_some(users, 'user')}, and {by} leaves "
             f"such users out of its {of}"
         )
@@ -44,7 +44,7 @@ def warn_of_channels(gains: Tensor, power: Tensor, noise: Tensor) -> None:
     # Silent BSs and zero channels say nothing about units.
     median_db = 10 * snr.masked_fill(snr == -torch.inf, torch.nan).nanmedian().item()
     if median_db < _PLAUSIBLE_SNR_DB[0] or median_db > _PLAUSIBLE_SNR_DB[1]:
-        _warn(
+        warn(
             f"the median SNR is {median_db:.0f} dB, which suggests a unit mix-up: channels "
             "are linear amplitudes, and power and noise are in watts (dBm in commands)"
         )
@@ -54,13 +54,13 @@ def _warn_of_blanks(silent: Tensor) -> None:
     blank = silent.all(-1)
     if blank.any():
         which = f" in {_some(blank, 'drop')}" if blank.ndim else ""
-        _warn(
+        warn(
             f"the channels are all zero{which}: a blank drop has rate 0, and lowers any mean",
             BlankChannelWarning,
         )
     silent = silent & ~blank[..., None]
     if silent.any():
-        _warn(
+        warn(
             f"there is no channel to {_some(silent, 'user')}: all zero, so the rate is 0",
             BlankChannelWarning,
         )
@@ -70,7 +70,7 @@ def _some(mask: Tensor, noun: str) -> str:
     return f"{int(mask.sum())} of {mask.numel()} {noun}s (the first at index {first_index(mask)})"
 
 
-def _warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Point the warning at the first caller outside this package and PyTorch."""
     level, frame = 1, _getframe()
     inside = (_PACKAGE, str(Path(torch.__file__).parent))

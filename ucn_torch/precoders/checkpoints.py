@@ -15,10 +15,15 @@ from torch import Tensor
 from ucn_torch._support.atomic import atomic_path
 from ucn_torch._support.checks import check_choice, check_flag, check_int
 from ucn_torch._support.resources import resource_folder
+from ucn_torch.precoders.training_range import TrainingRange, check_range
 
-FORMAT_VERSION = 2
-# What version 2 added to a layer's options, with the values that earlier layers have.
-ADDED_OPTIONS: dict[str, Any] = {"corrections": False, "width": 24, "rounds": None}
+FORMAT_VERSION = 3
+# What each version added to a layer's options, with the values that earlier layers have.
+_ADDED_IN: dict[int, dict[str, Any]] = {
+    2: {"corrections": False, "width": 24, "rounds": None},
+    3: {"crowded": False},
+}
+ADDED_OPTIONS = _ADDED_IN[2] | _ADDED_IN[3]
 LAYER_OPTIONS = ("layers", "mass", "full_power", *ADDED_OPTIONS)
 SUFFIX = ".safetensors"
 # Where the record stands, in a safetensors header and in a Lightning checkpoint.
@@ -33,13 +38,23 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in resource_folder("checkpoints").glob(f"*{SUFFIX}"))
 
 
-def describe_layer(**options: Any) -> dict[str, Any]:
+def describe_layer(
+    *, training_range: TrainingRange | None = None, **options: Any
+) -> dict[str, Any]:
     """Return the record that both kinds of file hold beside the weights."""
-    return {"format_version": FORMAT_VERSION, **check_options(**options)}
+    record = {"format_version": FORMAT_VERSION, **check_options(**options)}
+    return record | {"training_range": check_range(training_range)}
 
 
 def check_options(
-    *, layers: Any, mass: Any, full_power: Any, corrections: Any, width: Any, rounds: Any
+    *,
+    layers: Any,
+    mass: Any,
+    full_power: Any,
+    corrections: Any,
+    width: Any,
+    rounds: Any,
+    crowded: Any,
 ) -> dict[str, Any]:
     """Return the `LAYER_OPTIONS`, or raise with the cause."""
     options = {
@@ -49,7 +64,10 @@ def check_options(
         "corrections": check_flag("corrections", corrections),
         "width": check_int("width", width),
         "rounds": None if rounds is None else check_int("rounds", rounds, 1),
+        "crowded": check_flag("crowded", crowded),
     }
+    if options["crowded"] and not options["corrections"]:
+        raise ValueError("crowded=True needs corrections=True")
     for name in ("corrections", "rounds"):
         if options[name] and mass != "curvature":
             raise ValueError(f"{name}={options[name]} needs mass=curvature")
@@ -74,8 +92,10 @@ def save_weights(
         temporary.write_bytes(contents)
 
 
-def load_weights(name_or_path: str | os.PathLike[str]) -> tuple[dict[str, Any], State]:
-    """Return the layer's `LAYER_OPTIONS` and its state, on the CPU.
+def load_weights(
+    name_or_path: str | os.PathLike[str],
+) -> tuple[dict[str, Any], State, TrainingRange | None]:
+    """Return the layer's `LAYER_OPTIONS`, its state on the CPU, and its training range if stored.
 
     Args:
         name_or_path: a shipped name, a file of `save_weights`, or a checkpoint of `ucn-train`.
@@ -89,7 +109,7 @@ def load_weights(name_or_path: str | os.PathLike[str]) -> tuple[dict[str, Any], 
         record, state = _read_safetensors(path)
     options = _options(record, path)
     _check_state(state, str(path))
-    return options, state
+    return options, state, check_range(record.get("training_range"))
 
 
 def read_lightning_checkpoint(path: Path) -> dict[str, Any]:
@@ -182,9 +202,10 @@ def _options(record: Any, path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, but this ucn_torch reads only up to "
             f"{FORMAT_VERSION}: upgrade ucn_torch"
         )
-    if version == 1:
-        record = record | ADDED_OPTIONS
+    for later in range(version + 1, FORMAT_VERSION + 1):
+        record = record | _ADDED_IN[later]
     try:
+        check_range(record.get("training_range"))
         return check_options(**{name: record.get(name) for name in LAYER_OPTIONS})
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from ucn_torch._support.checks import check_int, check_number
 from ucn_torch._support.tensors import as_pairs, from_pairs, scale
-from ucn_torch.precoders.base import RATE_FIELDS, Precoder
+from ucn_torch.precoders.base import RATE_FIELDS, Precoder, Solution
+from ucn_torch.problem import Problem
 from ucn_torch.solvers.baselines.starts import gradient_start
 from ucn_torch.solvers.core.loop import Callback, Outcome
 from ucn_torch.solvers.core.network import Network
 from ucn_torch.solvers.core.selection import selected_streams
+from ucn_torch.solvers.kernels import plain_operators
 
 _ADAM_BETAS = (0.9, 0.99)
 
@@ -38,6 +40,13 @@ class _AutogradPrecoder(Precoder):
 
     def _minimise(self, variable: Tensor, loss: Callable[[], Tensor]) -> None:
         raise NotImplementedError
+
+    def _solve_problem(
+        self, problem: Problem, start: Tensor | None, callback: Callback | None
+    ) -> Solution:
+        # The kernels' layout of the links is slow under autograd.
+        with plain_operators():
+            return super()._solve_problem(problem, start, callback)
 
     @torch.no_grad()
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:

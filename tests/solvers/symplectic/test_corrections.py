@@ -43,7 +43,8 @@ def problem_of(form, channels, power=10.0, noise=1.0, **fields):
 
 
 def perturbed(spread=0.1, **options):
-    layer = UnrolledPrecoder(layers=2, mass="curvature", corrections=True, **options).double()
+    options |= {"corrections": True, "crowded": True}
+    layer = UnrolledPrecoder(layers=2, mass="curvature", **options).double()
     weights = parameters_to_vector(layer.parameters()).detach()
     noise = torch.randn(weights.shape, generator=torch.Generator().manual_seed(1))
     vector_to_parameters(weights + spread * noise, layer.parameters())
@@ -55,10 +56,11 @@ def perturbed(spread=0.1, **options):
     "fields",
     [{}, {"objective": "proportional_fair", "error_variance": 0.01}, {"antenna_power": 2.0}],
 )
-def test_untrained_corrections_give_the_fixed_mode(form, fields):
+@pytest.mark.parametrize("crowded", [False, True])
+def test_untrained_corrections_give_the_fixed_mode(form, fields, crowded):
     problem = problem_of(form, channels_of(form), **fields)
     fixed = SymplecticPrecoder(iterations=3, mass="curvature", adaptive=False)
-    layer = UnrolledPrecoder(layers=3, mass="curvature", corrections=True)
+    layer = UnrolledPrecoder(layers=3, mass="curvature", corrections=True, crowded=crowded)
     torch.testing.assert_close(layer(problem), fixed(problem))
 
 
@@ -70,6 +72,16 @@ def test_every_weight_of_a_form_acts_on_that_form_alone(form):
         if name.endswith("_output"):
             acts = weights.grad is not None and bool(weights.grad.abs().sum(1).all())
             assert acts == name.startswith(form), name
+
+
+@forms
+def test_each_layer_learns_its_noise_where_users_align_their_interference(form):
+    channels = channels_of(form, rx_antennas=4)
+    serving = select_clusters(channels, 1, rx_antennas=4)
+    layer = perturbed()
+    problem = problem_of(form, channels, power=100.0, rx_antennas=4, serving=serving)
+    layer.solve(problem).trajectory[-1].backward()
+    assert layer.noise_levels.grad.abs().min() > 1e-3
 
 
 @forms
@@ -161,6 +173,7 @@ def test_building_a_layer_leaves_the_random_state_alone():
     [
         ({"mass": "identity", "corrections": True}, "corrections=True needs mass=curvature"),
         ({"mass": "identity", "rounds": 1}, "rounds=1 needs mass=curvature"),
+        ({"crowded": True}, "crowded=True needs corrections=True"),
         ({"rounds": 0}, "rounds must be"),
         ({"width": -1}, "width must be"),
     ],

@@ -156,6 +156,11 @@ class Network:
         """Return the network of single-antenna users on which starts are made."""
         return self
 
+    @property
+    def receive_antennas(self) -> int:
+        """The antennas of each user, R."""
+        return self.conj_channels.shape[2] // self.weights.shape[1]
+
     def eigenmodes(self) -> Tensor:
         """Return the channels along each user's R eigenmodes, strongest first, `[N, B, K R, M]`."""
         return self.conj_channels

@@ -65,16 +65,22 @@ def annealing(network: Network, iterations: int) -> Tensor | None:
     Interference alignment crawls at a high SNR, so on crowded networks of users with several
     antennas the noise is lowered step by step.
     """
-    count = int(_NOISY_SHARE * iterations)
-    if network.single_antenna() is network or count < 2:
+    count, first = int(_NOISY_SHARE * iterations), first_log_noise(network)
+    if first is None or count < 2:
+        return None
+    steps = torch.arange(count, dtype=first.dtype, device=first.device)
+    return first[:, None] * (1 - steps / count)
+
+
+def first_log_noise(network: Network) -> Tensor | None:
+    """Return where `annealing` begins, `[N]`; None if no instance needs it."""
+    if network.receive_antennas == 1:
         return None
     crowded = crowding(network) >= _NEEDS_ALIGNMENT
     if has_values(crowded) and not crowded.any():
         return None
     low, high = _NOISE_EXPONENTS
-    first = crowded * network.profile().level * (low + (high - low) * _alignment(network))
-    steps = torch.arange(count, dtype=first.dtype, device=first.device)
-    return first[:, None] * (1 - steps / count)
+    return crowded * network.profile().level * (low + (high - low) * _alignment(network))
 
 
 def crowding(network: Network) -> Tensor:
@@ -103,24 +109,23 @@ def can_select(network: Network) -> bool:
 
 
 def _rounds(network: Network) -> int:
-    _, stations, modes, antennas = network.conj_channels.shape
-    streams, users = network.serving.shape[2], network.weights.shape[1]
+    (_, stations, streams), antennas = network.serving.shape, network.conj_channels.shape[3]
     if not network.objective.drops_users:
         return streams
-    return min(streams, stations * antennas * (modes // users))
+    return min(streams, stations * antennas * network.receive_antennas)
 
 
 def _needs_selection(network: Network) -> Tensor | None:
     """Return bool `[N]`, or None if no instance does."""
     _, stations, _, antennas = network.conj_channels.shape
-    plain, drops_users = network.single_antenna(), network.objective.drops_users
+    drops_users = network.objective.drops_users
     if drops_users and network.serving.shape[2] > _USERS_PER_ANTENNA * stations * antennas:
         return torch.ones_like(network.serving[:, 0, 0])
-    if not can_select(network) or (plain is network and not drops_users):
+    if not can_select(network) or (network.receive_antennas == 1 and not drops_users):
         return None
     wanted = (crowding(network) >= _CROWDED) & drops_users
-    if plain is not network:
-        wanted = wanted | _share_a_mode(plain)
+    if network.receive_antennas > 1:
+        wanted = wanted | _share_a_mode(network.single_antenna())
     return None if has_values(wanted) and not wanted.any() else wanted
 
 
@@ -134,8 +139,7 @@ def _share_a_mode(plain: Network) -> Tensor:
 
 def _alignment(network: Network) -> Tensor:
     """Return `[N]`, from 0 to 1: how far nulls are made by receive combiners, not by precoders."""
-    _, _, modes, antennas = network.conj_channels.shape
-    receive = modes // network.weights.shape[1]
+    receive, antennas = network.receive_antennas, network.conj_channels.shape[3]
     return (receive * (receive > 1) / (antennas * network.profile().cluster)).clamp_max(1)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import energy, inner, scale
+from ucn_torch._support.tensors import abs_squared, energy, inner, scale
 from ucn_torch.solvers.core.exposure import gains_of
 from ucn_torch.solvers.core.factors import UNCORRECTED, Factors
 from ucn_torch.solvers.core.network import Network, Point, Prices
@@ -20,6 +20,8 @@ from ucn_torch.solvers.core.profile import TINY
 _RANGE = 4.0
 # Inputs are near 1, and the networks see their logarithms within these bounds.
 _INPUTS = (1e-4, 1e4)
+# A stream with this share of the mean stream's worth is as good as off.
+_FAINT = 1e-3
 _PARTS = ("hidden", "output")
 # Each perceptron's numbers of inputs and outputs.
 _SIZES = {
@@ -29,6 +31,7 @@ _SIZES = {
     "step_users": (12, 3),
     "step_stations": (10, 1),
     "step_links": (7, 2),
+    "step_messages": (16, 3),
 }
 
 
@@ -53,10 +56,12 @@ class Sizes(NamedTuple):
     Attributes:
         form: what the names of their weights begin with.
         of_links: whether links have networks too.
+        messages: whether users that interfere pass messages.
     """
 
     form: str
     of_links: bool = False
+    messages: bool = False
 
     def names(self) -> list[str]:
         return [f"{self.form}_{name}_{part}" for name in self._networks() for part in _PARTS]
@@ -72,7 +77,8 @@ class Sizes(NamedTuple):
         return dict(zip(self.names(), weights, strict=True))
 
     def _networks(self) -> list[str]:
-        return [name for name in _SIZES if self.of_links or not name.endswith("links")]
+        optional = {"links": self.of_links, "messages": self.messages}
+        return [name for name in _SIZES if optional.get(name.split("_")[1], True)]
 
 
 class NoCorrections:
@@ -100,12 +106,13 @@ def corrections_in(weights: Mapping[str, Tensor] | None, sizes: Sizes) -> NoCorr
     """Return a form's networks, if a layer's `weights` hold them."""
     if weights is None or f"{sizes.form}_start_users_output" not in weights:
         return NoCorrections()
-    return Corrections(weights, sizes)
+    messages = f"{sizes.form}_step_messages_output" in weights
+    return Corrections(weights, sizes._replace(messages=messages))
 
 
 class Corrections(NoCorrections):
     def __init__(self, weights: Mapping[str, Tensor], sizes: Sizes) -> None:
-        self._weights, (self._form, self._of_links) = weights, sizes
+        self._weights, (self._form, self._of_links, self._messages) = weights, sizes
 
     def of_start(self, network: Network) -> Factors:
         around = _surroundings(network)
@@ -153,6 +160,14 @@ class Corrections(NoCorrections):
         )
         users = torch.cat([around.users, torch.stack(inputs, 2)], 2)
         on_price, on_signal, on_own = self._apply("step_users", index, users)
+        if self._messages:
+            inputs = (
+                _exchange(point, prices, on_price, on_signal),
+                users[..., :1],
+                users[..., 10:11],
+            )
+            again = self._apply("step_messages", index, torch.cat(inputs, 2))
+            on_price, on_signal, on_own = map(torch.mul, (on_price, on_signal, on_own), again)
         price = price * on_price
         demand = links.total(shares * links.of_users(price))
         inputs = (
@@ -187,6 +202,29 @@ class Corrections(NoCorrections):
         units = torch.addmm(hidden[-1], rows, hidden[:-1], alpha=0.25).tanh()
         values = torch.addmm(output[-1], units, output[:-1], alpha=0.25 / _RANGE, beta=1 / _RANGE)
         return (_RANGE * values.tanh()).exp().unflatten(0, inputs.shape[:2]).unbind(2)
+
+
+def _exchange(point: Point, prices: Prices, on_price: Tensor, on_signal: Tensor) -> Tensor:
+    """One round of messages between users that interfere, giving 14 inputs for each user.
+
+    A message holds a user's SINR, what its stream costs the others over what it gains, and its two
+    factors so far. A user gets the geometric mean of those from its interferers, by the power that
+    it receives from each, and of those from its victims, by what its stream costs each.
+    """
+    users = torch.arange(point.signal.shape[1], device=point.signal.device)
+    leaks = abs_squared(point.effective) * (users[:, None] != users)
+    costs = leaks * prices.interference[:, None]
+    worth = prices.signal * point.signal
+    floor = _FAINT * worth.mean(1, keepdim=True) + TINY
+    cost = costs.sum(2) + floor
+    own = torch.stack(
+        [point.signal / point.interference / 30, cost / (worth + floor), on_price, on_signal], 2
+    )
+    messages = own.clamp(*_INPUTS).log()
+    # Shares of a user's interference and noise by source, and of a stream's cost by victim.
+    sources, victims = leaks.mT / point.interference[..., None], costs / cost[..., None]
+    strongest = torch.stack([sources.square().sum(2), victims.square().sum(2)], 2)
+    return torch.cat([own, (sources @ messages).exp(), (victims @ messages).exp(), strongest], 2)
 
 
 def _surroundings(network: Network) -> _Surroundings:
