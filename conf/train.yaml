@@ -11,6 +11,7 @@ model:
   corrections: null # networks correct each user, BS and link; null: false, or the checkpoint's
   width: null # hidden units of each such network; null: 24, or the checkpoint's
   rounds: null # factorisations in a layer of cluster blocks; null: the fixed mode's or the checkpoint's
+  crowded: null # messages between users that interfere, and learned noise; null: false, or the checkpoint's
   full_power: null # every BS sends at its limit; null: false, or the checkpoint's
   checkpoint: null # initial weights: a shipped name or a file
   recompute: false # recompute each layer in the backward pass, to save memory
@@ -20,6 +21,8 @@ data:
   power_dbm: auto # range, in dBm per BS; auto: [14, 42], or for cell_free [13, 33]
   cluster_size: auto # range, of BSs per user; auto: [1, 5], or for cell_free [5, 20] or the pilots'
   user_share: [0.3, 1.0] # range, of the share of a drop's users that a problem keeps
+  antenna_share: 1.0 # range, of the share of each BS's antennas that a problem keeps
+  shadowing_db: 0.0 # range, of the standard deviation of further shadowing on each link
   noise_dbm: ${oc.select:channels.network.noise_dbm,-104} # per user, in dBm
   train_drops: auto # a number, endless, or auto: 32 generated, or all that the files have left
   validation_drops: auto # a number, or auto: 8 generated, or a tenth of the files' (1 to 16)

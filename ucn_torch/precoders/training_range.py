@@ -37,9 +37,11 @@ _QUANTITIES = {
 }
 
 
-def range_of(problems: Iterable[Problem]) -> TrainingRange:
-    """Return the range that these problems span."""
+def range_of(problems: Iterable[Problem], earlier: TrainingRange | None = None) -> TrainingRange:
+    """Return the range that these problems span, together with an `earlier` one."""
     rows = torch.cat([_measure(network_of(problem)) for problem in problems])
+    if earlier is not None:
+        rows = torch.cat([rows, rows.new_tensor([earlier[name] for name in _QUANTITIES]).mT])
     ends = torch.stack(rows.aminmax(dim=0), 1).tolist()
     return {
         name: [round(end, 3) for end in pair] for name, pair in zip(_QUANTITIES, ends, strict=True)

@@ -20,15 +20,17 @@ from ucn_torch import Problem, SymplecticPrecoder
 from ucn_torch.channels import Drop
 from ucn_torch.cli.run import main
 from ucn_torch.experiments.run.batches import choose_batch_size
+from ucn_torch.solvers.core.scaling import network_of
+from ucn_torch.solvers.core.selection import is_crowded
 
 AXES = "drop-subcarrier-bs-user-antenna"
 SOLVER = ("method=symplectic", "method.iterations=3", "cluster_size=2", "dtype=complex128")
 
 
-def alike(first, second):
+def alike(first, second, crowded):
     users = zip(first.swapaxes(0, 1) * 1e6, second.swapaxes(0, 1) * 1e6, strict=True)
     shares = [abs(2 * np.vdot(a, b) / (np.vdot(a, a) + np.vdot(b, b))) for a, b in users]
-    return np.mean(shares) >= 0.95
+    return np.mean(shares) >= (0.99 if crowded else 0.95)
 
 
 def one_by_one(channels, *, warm_start):
@@ -44,7 +46,8 @@ def one_by_one(channels, *, warm_start):
             serving=torch.from_numpy(serving[drop]),
         )
         start = None
-        if warm_start and subcarrier and alike(anchor, channels[drop, subcarrier]):
+        crowded = is_crowded(network_of(problem)).item()
+        if warm_start and subcarrier and alike(anchor, channels[drop, subcarrier], crowded):
             start = torch.tensor(precoders[drop, subcarrier - 1])
         else:
             anchor = channels[drop, subcarrier]
@@ -69,12 +72,25 @@ def test_chunks_equal_solving_one_by_one(tmp_path, batch_size, warm_start):
     assert result["median_user_rate"] == pytest.approx(np.median(rates.mean(1)))
 
 
-@pytest.mark.parametrize(("correlation", "share"), [(0, 0), (0.999, 15 / 16)])
-def test_a_warm_start_costs_no_rate(tmp_path, correlation, share):
-    source = from_file(tmp_path / "h.npy", AXES, drifting_channels([correlation] * 4, 16, 2, 8, 4))
+@pytest.mark.parametrize(
+    ("correlation", "antennas", "share"), [(0, 4, 0), (0.999, 4, 14 / 16), (0.999, 12, 15 / 16)]
+)
+def test_a_warm_start_costs_no_rate(tmp_path, correlation, antennas, share):
+    channels = drifting_channels([correlation] * 4, 16, 2, 8, antennas)
+    source = from_file(tmp_path / "h.npy", AXES, channels)
     cold = run(tmp_path / "cold", *source, "method.iterations=8")
     warm = run(tmp_path / "warm", *source, "method.iterations=8", "warm_start=true")
     assert warm["warm_started"] == share
+    assert warm["sum_rate"] > 0.99 * cold["sum_rate"]
+
+
+def test_a_warm_start_costs_no_rate_on_a_crowded_network(tmp_path):
+    taps = np.random.default_rng(0).standard_normal((4, 4, 3, 15, 3, 2)) @ [1, 1j]
+    channels = np.fft.fft(taps, n=96, axis=1)[:, :8] * (12 * NOISE / POWER) ** 0.5
+    options = *from_file(tmp_path / "h.npy", AXES, channels), "cluster_size=2"
+    cold = run(tmp_path / "cold", *options)
+    warm = run(tmp_path / "warm", *options, "warm_start=true")
+    assert warm["warm_started"] > 0.3
     assert warm["sum_rate"] > 0.99 * cold["sum_rate"]
 
 

@@ -69,6 +69,30 @@ def test_training_raises_the_objective_on_the_true_channels(tmp_path, channels, 
     assert (reported["initial"], reported["unrolled"]) == pytest.approx((before, after), rel=1e-4)
 
 
+def test_fewer_antennas_and_shadowing_reach_estimates_and_errors_alike():
+    plain, varied = (sampler({"pilots": 2}, cluster_size=None) for _ in range(2))
+    levels = {"power_dbm": [13, 33], "user_share": [0.3, 1], "noise_dbm": -94}
+    varied.ranges = Ranges(**levels, cluster_size=None, antenna_share=0.5, shadowing_db=6)
+    (design, truth), (new_design, new_truth) = (x.held_out("test", 0) for x in (plain, varied))
+    kept = truth.channels.shape[-1] // 2
+    amplitudes = (new_truth.channels / truth.channels[..., :kept]).real[..., :1]
+    assert 4 < (20 * amplitudes.log10()).std() < 8
+    close = {"rtol": 1e-4, "atol": 0}
+    torch.testing.assert_close(
+        new_design.channels, amplitudes * design.channels[..., :kept], **close
+    )
+    covariance = amplitudes[..., None] ** 2 * design.error_covariance[..., :kept, :kept]
+    torch.testing.assert_close(new_design.error_covariance, covariance, **close)
+
+
+def test_the_weights_hold_the_range_of_their_training(tmp_path):
+    options = "data.cluster_size=[3,4]", "model.crowded=true"
+    succeed(main, *SHORT, *options, f"output_dir={tmp_path}")
+    for name in ("best.safetensors", "best.ckpt"):
+        trained = UnrolledPrecoder.from_pretrained(tmp_path / name).training_range
+        assert trained["cluster_size"] == [3, 4] and trained["rx_antennas"] == [1, 1]
+
+
 def test_a_problem_holds_the_same_users_of_every_field():
     problems = sampler({"pilots": 2}, cluster_size=None)
     design, truth = problems.held_out("test", 0)

@@ -66,7 +66,9 @@ def test_shipped_weights_keep_their_rates(name):
         assert rate(layer, size) > 0.999 * before
 
 
-def test_an_interrupted_run_ends_as_the_unbroken_one_did(tmp_path):
+def test_an_interrupted_run_ends_as_the_unbroken_one_did(tmp_path, monkeypatch):
+    # That release's start selected no users on this network.
+    monkeypatch.setattr("ucn_torch.solvers.core.selection._CROWDED", torch.inf)
     folder = shutil.copytree(STORED / "interrupted", tmp_path / "run")
     before = last_checkpoint(folder)["ucn_torch"]["progress"]["validations"]
     assert "after step 4 of 7" in succeed(main, *TINY, "resume=true", f"output_dir={folder}").out

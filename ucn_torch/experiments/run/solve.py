@@ -15,7 +15,7 @@ from ucn_torch._support.warnings import BlankChannelWarning
 from ucn_torch.experiments.machine import clock
 from ucn_torch.experiments.problem_config import ProblemBuilder, Problems
 from ucn_torch.experiments.run.batches import Batch
-from ucn_torch.experiments.run.warm import MIN_CORRELATION, Chain, correlation
+from ucn_torch.experiments.run.warm import Chain, correlation, still_fits
 from ucn_torch.hardening import gain_moments
 from ucn_torch.problem import reachable_users
 
@@ -94,7 +94,7 @@ class BatchSolver:
         anchor = _to_numpy(batch.known[:, 0]).copy()
         warm = np.zeros(len(anchor), bool)
         if chain is not None:
-            warm = correlation(chain.anchor, anchor) >= MIN_CORRELATION
+            warm = still_fits(correlation(chain.anchor, anchor), lambda: self._design(batch))
             anchor[warm] = chain.anchor[warm]
         parts, places = [], [np.flatnonzero(mask) for mask in (warm, ~warm) if mask.any()]
         for drops in places:
@@ -103,6 +103,10 @@ class BatchSolver:
         solved = _join(parts, places)
         solved.totals["warm_started"] = float(warm.sum())
         return solved, Chain(solved.arrays["precoder"], anchor)
+
+    def _design(self, batch: Batch) -> Problem:
+        with _without_warnings_of_blanks():
+            return batch.problems_of(self.builder, self.device, self.dtype).design
 
     def coverage(self, batch: Batch) -> dict[str, np.ndarray]:
         """Return the arrays that say who can be reached, without solving."""

@@ -4,12 +4,18 @@ A precoder made for other channels favours the wrong users, and a local method s
 chain of warm starts ends once the channels have moved away from those that it began on.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ucn_torch.problem import Problem
+from ucn_torch.solvers.core.scaling import network_of
+from ucn_torch.solvers.core.selection import is_crowded
+
 # Down to this correlation, a warm start ended within 1% of a cold one on Rayleigh and UMa channels.
-MIN_CORRELATION = 0.95
+# On crowded networks, the best users to serve change sooner.
+MIN_CORRELATION, MIN_CORRELATION_IF_CROWDED = 0.95, 0.99
 
 
 class Chain(NamedTuple):
@@ -17,6 +23,15 @@ class Chain(NamedTuple):
 
     previous: np.ndarray
     anchor: np.ndarray
+
+
+def still_fits(correlations: np.ndarray, problem: Callable[[], Problem]) -> np.ndarray:
+    """Return which drops may start warm. `problem` builds them, one instance a drop, if needed."""
+    fits = correlations >= MIN_CORRELATION
+    doubtful = fits & (correlations < MIN_CORRELATION_IF_CROWDED)
+    if not doubtful.any():
+        return fits
+    return fits & ~(doubtful & is_crowded(network_of(problem())).cpu().numpy())
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from ucn_torch._support.atomic import atomic_path
 from ucn_torch.experiments.store import START_AGAIN, flatten, require_same_settings
 from ucn_torch.experiments.train.module import UnrolledTraining
+from ucn_torch.experiments.train.ranges import ADDED_RANGES
 from ucn_torch.precoders.checkpoints import (
     ADDED_OPTIONS,
     RECORD_KEY,
@@ -54,6 +55,7 @@ class Checkpoints(Callback):
                 save_weights(
                     self._folder / WEIGHTS,
                     **module.layer_options(),
+                    training_range=progress.training_range,
                     state=progress.best_state,
                     notes={"settings": _without_paths(module.settings), "best": progress.best},
                 )
@@ -77,7 +79,8 @@ def resume(module: UnrolledTraining, folder: Path) -> None:
         raise
     require_same_settings(
         # Options that are newer than the checkpoint were at these values.
-        flatten({"model": ADDED_OPTIONS}) | flatten(checkpoint[RECORD_KEY].get("settings", {})),
+        flatten({"model": ADDED_OPTIONS, "data": ADDED_RANGES})
+        | flatten(checkpoint[RECORD_KEY].get("settings", {})),
         module.settings,
         subject=f"cannot resume: {folder} was trained",
         remedy=f"to train on with other options, use model.checkpoint={path} and a new output_dir",

@@ -24,6 +24,7 @@ from ucn_torch.experiments.train.progress import Progress, Rates
 from ucn_torch.experiments.train.recipe import Recipe
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.checkpoints import RECORD_KEY, describe_layer
+from ucn_torch.precoders.training_range import range_of
 from ucn_torch.precoders.unrolled import layer_options
 
 SCHEDULES = ("step_size", "damping")
@@ -88,6 +89,8 @@ class UnrolledTraining(LightningModule):
         Norms vary a hundredfold between problems, so each batch's gradient is clipped by itself.
         The stand-in hands their mean to Lightning and DDP like any other loss.
         """
+        problems = (batch.design for batch in batches)
+        self.progress.training_range = range_of(problems, self.progress.training_range)
         parameters = parameters_to_vector(self.layer.parameters())
         direction = torch.zeros_like(parameters)
         usable, rate, log_norms = 0, 0.0, []
@@ -148,7 +151,9 @@ class UnrolledTraining(LightningModule):
         del checkpoint["loops"]
         checkpoint["global_step"] = self.progress.step
         checkpoint["epoch"] = self.progress.step // self.recipe.validate_every
-        checkpoint[RECORD_KEY] = describe_layer(**self.layer_options()) | {
+        checkpoint[RECORD_KEY] = describe_layer(
+            **self.layer_options(), training_range=self.progress.training_range
+        ) | {
             "settings": self.settings,
             "progress": vars(self.progress),
         }

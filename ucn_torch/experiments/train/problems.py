@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch import dbm_to_watts, memory_limit
+from ucn_torch._support.tensors import scale
 from ucn_torch.channels.drop import random_stream
 from ucn_torch.channels.source import Estimates
 from ucn_torch.experiments.problem_config import ProblemConfig, Problems
@@ -30,6 +31,27 @@ class _Sample(NamedTuple):
     estimates: Tensor | None = None
     error_covariance: Tensor | None = None
     error_variance: Tensor | None = None
+
+    def first_antennas(self, count: int) -> "_Sample":
+        estimates, covariance = self.estimates, self.error_covariance
+        return self._replace(
+            channels=self.channels[..., :count],
+            estimates=None if estimates is None else estimates[..., :count],
+            error_covariance=None if covariance is None else covariance[..., :count, :count],
+        )
+
+    def times(self, amplitudes: Tensor) -> "_Sample":
+        """Multiply each link by its entry of `[1, B, K]`."""
+        amplitudes = amplitudes.to(self.channels.real.dtype)
+        powers = {"channels": 1, "estimates": 1, "error_covariance": 2, "error_variance": 2}
+        fields = self._asdict()
+        return self._replace(
+            **{
+                name: scale(fields[name], amplitudes**power)
+                for name, power in powers.items()
+                if fields[name] is not None
+            }
+        )
 
 
 class ProblemSampler:
@@ -62,7 +84,7 @@ class ProblemSampler:
         return own[random_stream(self.seed, _ORDER, rank, sweep).permutation(len(own))[place]]
 
     def training_batch(self, number: int, *, size: int, rank: int, ranks: int) -> Problems:
-        """Return a rank's batch `number`. Its problems share a cluster size and a user count."""
+        """Return a rank's batch `number`. Its problems share their sizes."""
         index = number * ranks + rank
         shared = self._setting(self.seed, index)
         samples, powers_dbm = [], []
@@ -82,7 +104,8 @@ class ProblemSampler:
         return self._pose(self._sample(split, index, setting, random), [setting.power_dbm])
 
     def _setting(self, seed: int, index: int) -> Setting:
-        return self.ranges.draw(seed, index, stations=self.shape[0], users=self.shape[1])
+        stations, users, antennas = self.shape
+        return self.ranges.draw(seed, index, stations=stations, users=users, antennas=antennas)
 
     def _sample(
         self, split: str, index: int, setting: Setting, random: np.random.Generator
@@ -90,6 +113,10 @@ class ProblemSampler:
         whole = self._read(split, index, int(random.integers(self._subcarriers)))
         users = torch.from_numpy(np.sort(random.permutation(self.shape[1])[: setting.users]))
         sample = _Sample._make(None if field is None else field[:, :, users] for field in whole)
+        sample = sample.first_antennas(setting.antennas)
+        if setting.shadowing_db:
+            decibels = random.normal(0, setting.shadowing_db, sample.channels.shape[:3])
+            sample = sample.times(torch.from_numpy(10 ** (decibels / 20)))
         if setting.cluster_size is None:
             return sample
         builder = replace(self.builder, cluster_size=setting.cluster_size)

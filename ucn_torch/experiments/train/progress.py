@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ucn_torch.precoders.training_range import TrainingRange
+
 # The objective's values by method, one for each validation or test problem.
 Rates = dict[str, list[float]]
 
@@ -22,6 +24,7 @@ class Progress:
         validations: each validation's step, gain and mean rates.
         best: the validation with the highest gain.
         best_state: the layer's weights at that validation.
+        training_range: what the problems of the steps done span, on this rank.
     """
 
     step: int = 0
@@ -31,6 +34,7 @@ class Progress:
     validations: list[dict[str, Any]] = field(default_factory=list)
     best: dict[str, Any] = field(default_factory=dict)
     best_state: dict[str, Tensor] = field(default_factory=dict)
+    training_range: TrainingRange | None = None
 
     def add_validation(self, rates: Rates, measure: str, state: dict[str, Tensor]) -> None:
         self.reference_rates = {name: rates[name] for name in rates if name != "unrolled"}

@@ -17,14 +17,14 @@ from ucn_torch.experiments.train.dataset import StoredDrops
 from ucn_torch.experiments.train.drops import SPLITS, SplitDrops
 from ucn_torch.experiments.train.module import UnrolledTraining
 from ucn_torch.experiments.train.problems import ProblemSampler
-from ucn_torch.experiments.train.ranges import Ranges
+from ucn_torch.experiments.train.ranges import ADDED_RANGES, Ranges
 from ucn_torch.experiments.train.recipe import Recipe
 from ucn_torch.precoders.checkpoints import LAYER_OPTIONS
 from ucn_torch.precoders.unrolled import UnrolledPrecoder, layer_options
 from ucn_torch.problem import require_problem_memory
 
 _SMOOTHING = {"identity": 0.1, "curvature": 0.0}
-_RANGES = ("power_dbm", "cluster_size", "user_share", "noise_dbm")
+_RANGES = ("power_dbm", "cluster_size", "user_share", "noise_dbm", *ADDED_RANGES)
 
 Plugin = TypeVar("Plugin")
 
@@ -109,6 +109,8 @@ def _build_layer(options: dict[str, Any]) -> UnrolledPrecoder:
             raise ValueError(
                 f"model.{key}={value}, but {options['checkpoint']} has {key}={getattr(layer, key)}"
             )
+    # The new training sets its own range.
+    layer.training_range = None
     return layer.train().requires_grad_()
 
 

@@ -83,6 +83,11 @@ def first_log_noise(network: Network) -> Tensor | None:
     return crowded * network.profile().level * (low + (high - low) * _alignment(network))
 
 
+def is_crowded(network: Network) -> Tensor:
+    """Return bool `[N]`: whether clusters have too few antennas for the users near them."""
+    return crowding(network) >= _CROWDED
+
+
 def crowding(network: Network) -> Tensor:
     """Return `[N]`: the streams that a cluster should null, for each of its antennas, in the mean.
 
@@ -123,7 +128,7 @@ def _needs_selection(network: Network) -> Tensor | None:
         return torch.ones_like(network.serving[:, 0, 0])
     if not can_select(network) or (network.receive_antennas == 1 and not drops_users):
         return None
-    wanted = (crowding(network) >= _CROWDED) & drops_users
+    wanted = is_crowded(network) & drops_users
     if network.receive_antennas > 1:
         wanted = wanted | _share_a_mode(network.single_antenna())
     return None if has_values(wanted) and not wanted.any() else wanted
