@@ -1,5 +1,7 @@
 """Results do not depend on the caller's TF32 setting or default dtype. TF32 is imitated."""
 
+import threading
+
 import pytest
 import torch
 from fields_support import FEATURES, problem_with
@@ -83,6 +85,51 @@ def test_the_newer_setting_is_put_back_after_an_error_too(restored):
     with pytest.raises(KeyboardInterrupt):
         build("curvature", 2).solve(random_problem(2, 3, 2), callback=interrupt)
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
+class Interrupting(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.overloadpacket.__name__ in PRODUCTS:
+            raise KeyboardInterrupt
+        return operation(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("backward", ["unrolled", "implicit"])
+def test_an_interrupted_backward_pass_leaves_the_setting_and_the_guard(backward, restored):
+    problem = random_problem(3, 6, 4, snr_db=40, dtype=torch.complex64)
+    layer = build("curvature", 3, backward=backward)
+    exact = rate_and_gradient(layer, problem)
+    torch.set_float32_matmul_precision("high")
+    precoder = layer(problem.replace(channels=problem.channels.clone().requires_grad_()))
+    with pytest.raises(KeyboardInterrupt) as kept, Interrupting():
+        precoder.real.sum().backward()
+    assert kept.traceback and torch.get_float32_matmul_precision() == "high"
+    torch.set_float32_matmul_precision("high")
+    assert all(map(torch.equal, rate_and_gradient(layer, problem), exact))
+    assert torch.get_float32_matmul_precision() == "high"
+
+
+@pytest.mark.parametrize("chosen", ["before", "meanwhile"])
+def test_a_graph_is_guarded_while_another_thread_solves(chosen, restored):
+    problem = random_problem(3, 6, 4, snr_db=40, dtype=torch.complex64)
+    layer, meeting = build("curvature", 3), threading.Barrier(2, timeout=60)
+    _, exact = rate_and_gradient(layer, problem)
+    if chosen == "before":
+        torch.set_float32_matmul_precision("high")
+    options = {"callback": lambda _: (meeting.wait(), meeting.wait())}
+    other = threading.Thread(target=build("curvature", 1).solve, args=[problem], kwargs=options)
+    other.start()
+    meeting.wait()
+    if chosen == "meanwhile":
+        torch.set_float32_matmul_precision("high")
+    channels = problem.channels.clone().requires_grad_()
+    with TF32():
+        rate = sum_rate(changed := problem.replace(channels=channels), layer(changed))
+        meeting.wait()
+        other.join()
+        assert torch.get_float32_matmul_precision() == "high"
+        rate.backward()
+    assert torch.equal(channels.grad, exact)
 
 
 def test_a_failed_factorisation_gives_the_diagonals_factor():

@@ -102,6 +102,87 @@ def test_a_layer_may_be_built_inside_and_sizes_may_change(device):
         assert_compiles(loss, channels, fullgraph=True, backend="aot_eager")
 
 
+def test_one_graph_serves_any_sizes_step_sizes_and_powers(device):
+    def loss(layer, channels, power):
+        problem = Problem(channels, power=power, noise=0.1, rx_antennas=2)
+        return sum_rate(problem, layer(problem)).sum()
+
+    compiled = torch.compile(loss, fullgraph=True, dynamic=True, backend="aot_eager")
+    # PyTorch gives up on a function after eight graphs.
+    for index in range(10):
+        layer = build("curvature", 1, step_size=0.5 + index / 16, damping=0.3 + index / 16)
+        channels = gaussian(3 + index, 4, 5, 2, 6, device=device).requires_grad_()
+        found, expected = (call(layer, channels, 0.2 + index) for call in (compiled, loss))
+        assert_near(found, expected, 1e-9)
+    assert_near(*(torch.autograd.grad(value, channels)[0] for value in (found, expected)), 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dynamic", [None, True])
+def test_options_and_powers_may_change_with_the_default_back_end(dynamic, device):
+    def loss(channels, power, step_size):
+        problem = Problem(channels, power=power, noise=0.1)
+        layer = SymplecticPrecoder(iterations=2, step_size=step_size)
+        return sum_rate(problem, layer(problem))
+
+    compiled = torch.compile(loss, fullgraph=True, dynamic=dynamic)
+    channels = gaussian(2, 3, 4, device=device)
+    for index in range(10):
+        arguments = channels, 0.3 + index, 0.1 + index / 64
+        assert_near(compiled(*arguments), loss(*arguments), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["curvature", "wmmse"])
+def test_the_implicit_backward_pass_compiles(name, device):
+    layer = build(name, 3, backward="implicit")
+
+    def loss(channels):
+        return layer(Problem(channels, power=1.0, noise=0.1)).real.sum()
+
+    channels = gaussian(2, 3, 2, device=device).requires_grad_()
+    assert_compiles(loss, channels, tolerance=1e-9, fullgraph=True, backend="aot_eager")
+
+
+def test_a_subclass_that_changes_the_solve_is_not_replaced_by_its_parent(device):
+    class Named(SymplecticPrecoder):
+        def _describe(self):
+            return "mine"
+
+    problem, changed = random_problem(3, 4, 2, device=device), build("curvature_in_turn", 1)
+    assert not torch.allclose(changed(problem), build("curvature", 1)(problem))
+    assert torch.equal(torch.compile(changed, backend="aot_eager")(problem), changed(problem))
+    torch.compiler.reset()
+    with pytest.raises(Exception, match="disable"):
+        torch.compile(changed, backend="aot_eager", fullgraph=True)(problem)
+    layer = Named(iterations=1)
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    assert torch.equal(compiled(problem), layer(problem))
+
+
+def test_a_start_that_a_closed_form_ignores_gets_a_gradient_of_zero(device):
+    problem, layer = random_problem(2, 3, 2, device=device), build("rzf", 0)
+    start = gaussian(2, 3, 2, device=device).requires_grad_()
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    compiled(problem, start=start).real.sum().backward()
+    assert not start.grad.any()
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_the_weights_of_forms_not_taken_get_no_gradient(backend, device):
+    problem, layer = random_problem(2, 3, 2, device=device), build("unrolled_curvature", 1, device)
+    unused = []
+    for call in (layer, *[torch.compile(layer, backend=backend, fullgraph=True)] * 2):
+        layer.zero_grad()
+        sum_rate(problem, call(problem)).backward()
+        unused.append([name for name, weight in layer.named_parameters() if weight.grad is None])
+    assert unused[0] == unused[1] == unused[2] and 0 < len(unused[0]) < len(layer.state_dict())
+
+
+def test_the_operators_stay_out_of_cuda_graphs():
+    for operator in (torch.ops.ucn_torch.compute, torch.ops.ucn_torch.gradients):
+        assert torch.Tag.cudagraph_unsafe in operator.default.tags
+
+
 def test_changed_options_early_stops_and_callbacks_are_honoured(device):
     problem, layer = random_problem(2, 3, 4, device=device), build("curvature", 60, tolerance=1e-2)
     solve, seen = torch.compile(layer.solve, backend="aot_eager"), []

@@ -17,7 +17,7 @@ from solver_support import (
 )
 from torch import nn
 
-from ucn_torch import Problem, SymplecticPrecoder, UnrolledPrecoder, sum_rate
+from ucn_torch import Precoder, Problem, SymplecticPrecoder, UnrolledPrecoder, sum_rate
 
 LAYERS = ("identity", "paper", "curvature", *UNROLLED)
 INPUTS = ("channels", "power", "noise", "weights")
@@ -83,6 +83,22 @@ def test_a_line_search_gives_no_gradient_rather_than_a_wrong_one(name, device):
     start = feasible_point(problem).requires_grad_()
     solution = build(name, 2).solve(replace(problem, **leaves_of(problem)), start=start)
     assert not any(field.requires_grad for field in solution)
+
+
+def test_solve_gives_its_start_to_a_users_forward_that_takes_one():
+    class Warm(Precoder):
+        def forward(self, problem, *, start=None):
+            return 0 * problem.channels if start is None else start / 2
+
+    class Cold(Precoder):
+        def forward(self, problem):
+            return 0 * problem.channels
+
+    problem = random_problem(2, 3, 3)
+    start = feasible_point(problem)
+    assert torch.equal(Warm().solve(problem, start=start).precoder, start / 2)
+    assert not Warm().solve(problem).precoder.any()
+    assert not Cold().solve(problem, start=start).precoder.any()
 
 
 def test_vmap_points_to_batch_axes():

@@ -1,6 +1,7 @@
 """Argument checks that name the argument and the cause."""
 
 import math
+import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -30,7 +31,8 @@ def check_number(
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
-    if not math.isfinite(number):
+    # `torch.compile` cannot trace `math.isfinite` of a number that changes between calls.
+    if not abs(number) <= sys.float_info.max:
         raise ValueError(f"{name} must be finite, got {value}")
     if number <= above:
         raise ValueError(f"{name} must be above {above:g}, got {value}")

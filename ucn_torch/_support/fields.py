@@ -95,7 +95,8 @@ class FieldReader:
             limits = torch.finfo(dtype)
             if 0 < abs(value) < limits.tiny or limits.max < abs(value) < math.inf:
                 raise ValueError(f"{name}={value:g} is outside the range of {dtype}; rescale it")
-            levels = torch.full((), value, dtype=dtype, device=device)
+            # Unlike `torch.full`, a product lets one compiled graph serve every value.
+            levels = torch.ones((), dtype=dtype, device=device) * float(value)
         else:
             levels = as_tensor(name, value)
             if levels.is_complex():

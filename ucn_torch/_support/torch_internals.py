@@ -4,6 +4,7 @@ A release may drop any of them. Each is therefore looked up when it is needed, a
 costs only the feature that it serves.
 """
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pkgutil import resolve_name
@@ -72,6 +73,20 @@ def is_vmapped(tensor: Tensor) -> bool:
     except AttributeError:
         pass
     return False
+
+
+def at_end_of_backward(callback: Callable[[], None]) -> None:
+    """Call `callback` when the running backward pass ends, even in an error."""
+    engine = _find("torch.autograd:Variable._execution_engine")
+    if engine is None:
+        return
+
+    def finish() -> None:
+        finalizer()
+
+    # After an error, PyTorch drops its callbacks without calling them.
+    finalizer = weakref.finalize(finish, callback)
+    engine.queue_callback(finish)
 
 
 def register_pytree(

@@ -1,6 +1,8 @@
 """What every precoder layer shares: the call, and the result."""
 
+import inspect
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -10,12 +12,12 @@ from ucn_torch._compile import is_compiled
 from ucn_torch._support.checks import refuse_vmap
 from ucn_torch._support.precision import full_precision, hold_in_backward
 from ucn_torch.precoders.compiled import register_layer, solve_as_operator
+from ucn_torch.precoders.implicit import detached
 from ucn_torch.problem import (
     Problem,
     as_precoder,
     flatten_problem,
     optional_fields,
-    unflatten_problem,
 )
 from ucn_torch.rates import objective_value
 from ucn_torch.solvers.core.loop import Callback, Outcome
@@ -53,6 +55,7 @@ class Precoder(nn.Module):
     """The type of all precoder layers: `layer(problem)` returns the precoder `[..., B, K, M]`.
 
     For a method of your own, subclass it and write `forward(self, problem)`; `solve` then works.
+    A `forward(self, problem, *, start=None)` also gets the `start` that `solve` is given.
 
     Attributes:
         iterations: the most iterations that the method takes; 0 for a closed form.
@@ -63,12 +66,11 @@ class Precoder(nn.Module):
     _differentiable: ClassVar[bool] = True
     # The optional fields of a `Problem` that the method supports. It refuses every other one.
     _supported: ClassVar[tuple[str, ...]] = ()
-    _computation: ClassVar[tuple[str, tuple[str, ...]]]
+    _computation: ClassVar[tuple[str, tuple[str, ...]] | None] = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls.__module__.startswith("ucn_torch."):
-            cls._computation = register_layer(cls)
+        cls._computation = register_layer(cls)
 
     def forward(self, problem: Problem, *, start: Tensor | None = None) -> Tensor:
         if not self._has_solver() and type(self).solve is Precoder.solve:
@@ -89,19 +91,29 @@ class Precoder(nn.Module):
         if not isinstance(problem, Problem):
             raise TypeError(f"a precoder layer takes a Problem, got {type(problem).__name__}")
         if not self._has_solver():
-            return _solution_of(problem, as_precoder(problem, self(problem), "forward's result"))
+            return self._solve_by_forward(problem, start)
         self._check_fields(problem)
         if start is not None:
             start = _as_start(problem, start)
         if 0 in problem.batch_shape:
             return self._blank_solution(problem)
         if not self._differentiable:
-            tensors, layout = flatten_problem(problem)
-            problem = unflatten_problem([tensor.detach() for tensor in tensors], layout)
+            problem = detached(problem)
             start = None if start is None else start.detach()
         if is_compiled():
             return solve_as_operator(self, problem, start, callback)
         return self._solve_precisely(problem, start, callback)
+
+    def _solve_by_forward(self, problem: Problem, start: Tensor | None) -> Solution:
+        """Run a user's own `forward`, with `start` if it takes one."""
+        if start is not None and _takes_start(self.forward):
+            found = self(problem, start=_as_start(problem, start))
+        else:
+            found = self(problem)
+        precoder = as_precoder(problem, found, "forward's result")
+        value = objective_value(problem, precoder)
+        steps = torch.zeros_like(value, dtype=torch.int64)
+        return Solution(precoder, value[..., None], steps, steps == 0, value[..., None])
 
     def _solve_precisely(
         self, problem: Problem, start: Tensor | None, callback: Callback | None
@@ -174,10 +186,9 @@ class Precoder(nn.Module):
         )
 
 
-def _solution_of(problem: Problem, precoder: Tensor) -> Solution:
-    value = objective_value(problem, precoder)
-    steps = torch.zeros_like(value, dtype=torch.int64)
-    return Solution(precoder, value[..., None], steps, steps == 0, value[..., None])
+def _takes_start(forward: Callable[..., Any]) -> bool:
+    parameters = inspect.signature(forward).parameters.values()
+    return any(each.name == "start" or each.kind is each.VAR_KEYWORD for each in parameters)
 
 
 def _as_start(problem: Problem, start: Tensor) -> Tensor:

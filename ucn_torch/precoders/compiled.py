@@ -1,6 +1,7 @@
 """A layer under `torch.compile`: its class, options and weights go into one opaque operator."""
 
 import inspect
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,18 +18,34 @@ if TYPE_CHECKING:
     from ucn_torch.precoders.base import Precoder
 
 
-def register_layer(kind: type["Precoder"]) -> tuple[str, tuple[str, ...]]:
-    """Return the computation's name, and the options, which the layer keeps under their names."""
+def register_layer(kind: type["Precoder"]) -> tuple[str, tuple[str, ...]] | None:
+    """Return the computation's name, and the options, which the layer keeps under their names.
+
+    The operator rebuilds a user's subclass as our class, and so cannot run one that changes how
+    that solves: it gets None.
+    """
+    ours = next(base for base in kind.__mro__ if _is_ours(base))
+    if ours is not kind:
+        theirs = [base for base in kind.__mro__ if not issubclass(ours, base)]
+        private = {name for base in theirs for name in vars(base) if re.match("_[^_]", name)}
+        changes = any(hasattr(ours, name) for name in private - {"_computation"})
+        return None if changes else ours._computation  # type: ignore[attr-defined]
     name, parameters = f"{kind.__module__}.{kind.__name__}", inspect.signature(kind).parameters
     _compile.register(name, partial(_solve, kind))
     return name, tuple(key for key, value in parameters.items() if value.kind is value.KEYWORD_ONLY)
 
 
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("ucn_torch.")
+
+
 def solve_as_operator(
     layer: "Precoder", problem: Problem, start: Tensor | None, callback: Callback | None
 ) -> Any:
-    if callback is not None:
-        return torch.compiler.disable(layer._solve_precisely)(problem, start, callback)
+    if callback is not None or layer._computation is None:
+        reason = "a callback, or a subclass that overrides private members, runs in eager mode"
+        eager = torch.compiler.disable(layer._solve_precisely, reason=reason)
+        return eager(problem, start, callback)
     (name, option_names), weights = layer._computation, layer._weights()
     options = [(option, getattr(layer, option)) for option in option_names], list(weights)
     others = [*weights.values(), *([] if start is None else [start])]

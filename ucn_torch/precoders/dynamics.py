@@ -1,5 +1,8 @@
 """What the fixed and the unrolled symplectic layers share."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from ucn_torch._support.checks import check_choice
@@ -26,7 +29,13 @@ class RattlePrecoder(IterativePrecoder):
         return dict(self._settings().learned or {})
 
     def _forms(self, network: Network) -> Choice[Mass]:
-        return choose_forms(self.mass, network, self._settings())
+        settings = self._settings()
+        learned = settings.learned or {}
+        trained = {name: weight for name, weight in learned.items() if weight.requires_grad}
+        if trained and torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            joined = zip(trained, _Joined.apply(*trained.values()), strict=True)
+            settings = settings._replace(learned={**learned, **dict(joined)})
+        return choose_forms(self.mass, network, settings)
 
     def _supported_fields(self) -> tuple[str, ...]:
         if self.mass == "identity" or self.full_power:
@@ -35,3 +44,25 @@ class RattlePrecoder(IterativePrecoder):
 
     def _remedy(self, field: str) -> str:
         return "use mass='curvature'" if self.mass == "identity" else "set full_power=False"
+
+
+class _Joined(torch.autograd.Function):
+    """The identity, by which a backward pass that reaches one weight visits them all.
+
+    DDP waits for a visit to every weight, and a solve reads only those of the forms that it takes.
+    The others still get None, so that no optimiser moves them.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*weights: Tensor) -> tuple[Tensor, ...]:
+        return tuple(weight.clone() for weight in weights)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
+        return upstream
