@@ -2,7 +2,9 @@
 
 import pytest
 import torch
+from fields_support import FEATURES, problem_with
 from solver_support import METHODS, SYMPLECTIC, assert_near, build, random_problem, replace
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -34,8 +36,21 @@ class Operations(TorchDispatchMode):
             "nonzero",
             "masked_select",
             "_linalg_check_errors",
+            "lift_fresh",  # a Python list becomes a tensor, which is then copied to the device
         )
         return operation(*args, **kwargs or {})
+
+
+class Conversions(TorchFunctionMode):
+    """Counts the host reads that dispatch no operation on a CPU."""
+
+    def __init__(self, operations):
+        super().__init__()
+        self.operations = operations
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.operations.host_reads += function.__name__ in ("tolist", "numpy", "cpu", "__array__")
+        return function(*args, **kwargs or {})
 
 
 def meta_problem():
@@ -44,7 +59,7 @@ def meta_problem():
 
 
 def recorded(layer, problem):
-    with Operations() as operations:
+    with Operations() as operations, Conversions(operations):
         layer(problem)
     return operations
 
@@ -52,9 +67,8 @@ def recorded(layer, problem):
 def test_the_guards_catch_a_stray_tensor_and_a_host_read():
     with pytest.raises(RuntimeError, match="mixes devices"), OneDevice():
         torch.ones(3, device="meta").index_select(0, torch.arange(2))
-    with Operations() as operations:
-        assert torch.ones(3).any()
-    assert operations.host_reads
+    for read in (lambda x: bool(x.any()), lambda x: x.tolist(), lambda x: x[[0, 2]]):
+        assert recorded(read, torch.ones(3)).host_reads
 
 
 @pytest.mark.parametrize(
@@ -84,6 +98,19 @@ def test_more_iterations_read_nothing_more_from_the_device(name, device):
     problem = random_problem(2, 3, 2, device=device)
     few, many = (recorded(build(name, count, device), problem) for count in (1, 3))
     assert len(many.names) > len(few.names) and many.host_reads == few.host_reads
+
+
+@pytest.mark.parametrize("features", [FEATURES[:1], FEATURES], ids=str)
+@pytest.mark.parametrize("name", ["curvature", "curvature_in_turn", "unrolled_curvature"])
+def test_nor_do_they_with_the_optional_fields_or_learned_corrections(name, features, device):
+    options = {"corrections": True} if name == "unrolled_curvature" else {}
+    problems = [problem_with(*features, cluster=size, device=device) for size in (1, 2)]
+    if name == "curvature_in_turn":
+        # With this many users and antennas, a BS keeps only the most exposed users.
+        problems = [problem_with(*features, shape=(2, 80, 48), errors="variance", device=device)]
+    for problem in problems:
+        few, many = (recorded(build(name, n, device, **options), problem) for n in (1, 2))
+        assert len(many.names) > len(few.names) and many.host_reads == few.host_reads
 
 
 @pytest.mark.parametrize("name", ["identity", "curvature"])

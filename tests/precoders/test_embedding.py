@@ -101,6 +101,16 @@ def test_solve_gives_its_start_to_a_users_forward_that_takes_one():
     assert not Cold().solve(problem, start=start).precoder.any()
 
 
+def test_forward_mode_agrees_with_the_backward_pass():
+    problem, layer = random_problem(2, 3, 3), build("unrolled_identity", 1)
+
+    def rate(noise):
+        return sum_rate(problem, layer(problem.replace(noise=noise)))
+
+    _, slope = torch.func.jvp(rate, (problem.noise,), (torch.ones_like(problem.noise),))
+    assert_near(slope, torch.func.grad(rate)(problem.noise).sum(), 1e-6)
+
+
 def test_vmap_points_to_batch_axes():
     problem, layer = random_problem(2, 2, 3, 3), build("unrolled_identity", 1)
     stacked = {name: torch.stack([value] * 2) for name, value in layer.named_parameters()}

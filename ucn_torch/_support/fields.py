@@ -41,13 +41,16 @@ def as_links(name: str, value: Any, axis: str = "", length: int | None = None) -
 
 
 def common_batch(**shapes: torch.Size) -> torch.Size:
-    if not any(shapes.values()):
-        return torch.Size()
-    try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
-        found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"the batch axes disagree: {found}") from None
+    """Broadcast batch shapes. `torch.broadcast_shapes` would import SymPy, which takes 0.4 s."""
+    batch = [1] * max(len(shape) for shape in shapes.values())
+    for shape in shapes.values():
+        for axis in range(-len(shape), 0):
+            if batch[axis] == 1:
+                batch[axis] = shape[axis]
+            elif shape[axis] != 1 and shape[axis] != batch[axis]:
+                found = ", ".join(f"{name} {list(axes)}" for name, axes in shapes.items() if axes)
+                raise ValueError(f"the batch axes disagree: {found}")
+    return torch.Size(batch)
 
 
 def refuse_sample_axes(samples: int, batches: dict[str, torch.Size]) -> None:

@@ -132,14 +132,15 @@ def operators_unrecorded() -> Iterator[None]:
 
 
 @contextmanager
-def on_each_operator(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` for each operator that PyTorch dispatches, views included."""
+def on_each_operator(notify: Callable[[Any, Any, Any], None]) -> Iterator[None]:
+    """Call `notify(operator, arguments, result)` for each dispatched operator, views included."""
     mode = _require("torch.utils._python_dispatch:TorchDispatchMode", "counting operators")
 
     class Notifying(mode):  # type: ignore[misc, valid-type]
         def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-            notify()
-            return func(*args, **(kwargs or {}))
+            result = func(*args, **(kwargs or {}))
+            notify(func, args, result)
+            return result
 
     with Notifying():
         yield

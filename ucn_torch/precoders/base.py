@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ucn_torch._compile import is_compiled
 from ucn_torch._support.checks import refuse_vmap
+from ucn_torch._support.fields import common_batch
 from ucn_torch._support.precision import full_precision, hold_in_backward
 from ucn_torch.precoders.compiled import register_layer, solve_as_operator
 from ucn_torch.precoders.implicit import detached
@@ -193,7 +194,7 @@ def _takes_start(forward: Callable[..., Any]) -> bool:
 
 def _as_start(problem: Problem, start: Tensor) -> Tensor:
     start, shape = as_precoder(problem, start, "start"), problem.precoder_shape
-    if torch.broadcast_shapes(start.shape, shape) != shape:
+    if common_batch(start=start.shape, problem=shape) != shape:
         raise ValueError(
             f"start has shape {list(start.shape)}, a larger batch than the problem's {list(shape)}"
         )

@@ -11,6 +11,7 @@ from ucn_torch._support.precision import full_precision
 from ucn_torch.problem import Problem, flatten_problem, unflatten_problem
 from ucn_torch.solvers.core.scaling import network_of
 from ucn_torch.solvers.implicit.adjoint import linearised_loss
+from ucn_torch.solvers.kernels import plain_operators
 
 
 def detached(problem: Problem) -> Problem:
@@ -62,7 +63,7 @@ class _Gradients(torch.autograd.Function):
         request: Any, upstream: Tensor, precoder: Tensor, *fields: Tensor
     ) -> tuple[Tensor, ...]:
         layout, full_power, wanted = request
-        with full_precision(precoder.device), torch.enable_grad():
+        with full_precision(precoder.device), plain_operators(), torch.enable_grad():
             copies = [x.detach().requires_grad_(y) for x, y in zip(fields, wanted, strict=True)]
             network = network_of(unflatten_problem(copies, layout))
             shape = *network.serving.shape, -1
