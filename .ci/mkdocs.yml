@@ -12,6 +12,8 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections]
 
 markdown_extensions:
+  - admonition
+  - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
 
@@ -20,3 +22,32 @@ validation:
 
 plugins:
   - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_", "!^extra_repr$"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Tutorials: [tutorials/solve.md, tutorials/train.md, tutorials/embed.md]
+  - Guides:
+      - choosing.md
+      - api.md
+      - running.md
+      - cell-free.md
+      - samples.md
+      - training.md
+  - Channels: [channels.md, sionna.md, channel-model.md]
+  - Reference: [reference.md, method.md, design.md]
+  - Measurements: [performance.md, validation.md, paper.md]

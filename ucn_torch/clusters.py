@@ -12,6 +12,10 @@ def rsrp(channels: Tensor, *, rx_antennas: int | None = None) -> Tensor:
     """Return each link's linear gain summed over the antennas, `[..., B, K]`.
 
     With `rx_antennas`, the channels are `[..., B, K, N, M]`, and the sum is over both ends.
+
+    Example:
+        >>> rsrp(torch.tensor([[[3, 4j]]])).round()
+        tensor([[25.]])
     """
     if rx_antennas is not None:
         check_int("rx_antennas", rx_antennas, 1)
@@ -31,6 +35,10 @@ def select_clusters(
 
     Each user takes its `size` strongest BSs, or those within `gap_db` of its strongest, or with
     both options the BSs that meet both. A tie goes to the lower BS index.
+
+    Example:
+        >>> select_clusters(channels, 2).sum(0)
+        tensor([2, 2, 2, 2])
     """
     return select_clusters_by_rsrp(rsrp(channels, rx_antennas=rx_antennas), size, gap_db=gap_db)
 
@@ -38,7 +46,12 @@ def select_clusters(
 def select_clusters_by_rsrp(
     rsrp: Tensor, size: int | None = None, *, gap_db: float | None = None
 ) -> Tensor:
-    """As `select_clusters`, from linear gains `[..., B, K]` such as a mean over subcarriers."""
+    """As `select_clusters`, from linear gains `[..., B, K]` such as a mean over subcarriers.
+
+    Example:
+        >>> select_clusters_by_rsrp(torch.tensor([[1.0], [0.5], [0.01]]), gap_db=10).flatten()
+        tensor([ True,  True, False])
+    """
     gains = as_tensor("rsrp", rsrp).detach()
     if gains.is_complex() or gains.ndim < 2:
         raise ValueError(

@@ -15,7 +15,12 @@ _SLACK = 1e-5
 
 
 def power_used(precoder: Tensor, *, streams: int | None = None) -> Tensor:
-    """Return the watts that each BS sends, `[..., B]`. Give `streams` for `[..., B, K, D, M]`."""
+    """Return the watts that each BS sends, `[..., B]`. Give `streams` for `[..., B, K, D, M]`.
+
+    Example:
+        >>> power_used(precoder).round()
+        tensor([10., 10., 10.])
+    """
     if streams is not None:
         check_int("streams", streams, 1)
     return energy(as_links("precoder", precoder, "streams", streams), 2 if streams is None else 3)
@@ -27,6 +32,12 @@ def check_precoder(problem: Problem, precoder: Any) -> None:
 
     The message names the first fault. Limits hold for each instance, to 1e-5 of themselves: with
     `samples`, on each of them or in their mean, as `power_limit` says.
+
+    Example:
+        >>> check_precoder(problem, precoder)
+        >>> check_precoder(problem, 2 * precoder)  # doctest: +IGNORE_EXCEPTION_DETAIL
+        Traceback (most recent call last):
+        ValueError: ...
     """
     precoder = as_precoder(problem, precoder)
     if not has_values(precoder):

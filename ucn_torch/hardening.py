@@ -87,6 +87,13 @@ def hardening_bound(problem: Problem, precoder: Tensor, *, known: Tensor | None 
         known: The channels that the precoder was designed on. If given, each user's phase (with
             several streams, their rotation) is first set so that its gain on them is positive.
             Pass it for iterative methods: they leave that phase to chance, which cancels the mean.
+
+    Example:
+        >>> model = Rayleigh(base_stations=3, users=4, antennas=2, subcarriers=50, gain_db=0)
+        >>> draws = Problem(model.drop(seed=0).channels, power=10.0, noise=1.0)
+        >>> precoders = RZFPrecoder()(draws)
+        >>> bool((hardening_bound(draws, precoders) < user_rates(draws, precoders).mean(0)).all())
+        True
     """
     signal, received = gain_moments(problem, precoder, known=known)
     if signal.ndim < 4 or not len(signal):

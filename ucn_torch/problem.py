@@ -57,9 +57,11 @@ class Problem:
             bound, for users who know only their mean gain.
 
     Example:
-        >>> Problem(channels, power=1.0, noise=1e-12, serving=select_clusters(channels, 3))
-        >>> Problem(subcarriers, power=1.0, noise=1e-12, samples=24, group_size=12)
-        >>> Problem(draws, power=1.0, noise=1e-12, samples=50, power_limit="mean", rate="hardening")
+        >>> Problem(channels, power=1.0, noise=0.1, serving=select_clusters(channels, 2)).noise
+        tensor([0.1000, 0.1000, 0.1000, 0.1000])
+        >>> band = Rayleigh(base_stations=3, users=4, antennas=2, subcarriers=24).drop(0).channels
+        >>> Problem(band, power=1.0, noise=1e-13, samples=24, group_size=12).precoder_shape
+        torch.Size([2, 3, 4, 2])
     """
 
     objective: str = "sum_rate"

@@ -8,14 +8,24 @@ from torch import Tensor
 
 
 def dbm_to_watts(dbm: Any) -> Any:
-    """Return the power in watts: 30 dBm is 1 W. A list gives an array."""
+    """Return the power in watts: 30 dBm is 1 W. A list gives an array.
+
+    Example:
+        >>> dbm_to_watts(30)
+        1.0
+    """
     if not isinstance(dbm, Tensor | int | float):
         dbm = _as_array("dbm", dbm)
     return 10.0 ** ((dbm - 30.0) / 10.0)
 
 
 def watts_to_dbm(watts: Any) -> Any:
-    """Return the power in dBm: 0 W is minus infinity. A list gives an array."""
+    """Return the power in dBm: 0 W is minus infinity. A list gives an array.
+
+    Example:
+        >>> watts_to_dbm(0.1)
+        20.0
+    """
     if isinstance(watts, Tensor):
         return 10.0 * torch.log10(watts) + 30.0
     levels = _as_array("watts", watts)

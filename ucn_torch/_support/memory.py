@@ -5,12 +5,23 @@ _limit_gib = 16.0
 
 
 def memory_limit() -> float:
-    """Return the limit in GiB on one problem or one read from a file (16 unless set)."""
+    """Return the limit in GiB on one problem or one read from a file (16 unless set).
+
+    Example:
+        >>> memory_limit() > 0
+        True
+    """
     return _limit_gib
 
 
 def set_memory_limit(gib: float) -> None:
-    """Set the limit for this process, in GiB. `math.inf` lifts it."""
+    """Set the limit for this process, in GiB. `math.inf` lifts it.
+
+    Example:
+        >>> before = memory_limit()
+        >>> set_memory_limit(64)
+        >>> set_memory_limit(before)
+    """
     global _limit_gib
     if isinstance(gib, bool) or not isinstance(gib, int | float):
         raise TypeError(f"the memory limit must be a number of GiB, got {gib!r}")

@@ -51,6 +51,11 @@ class Drop(ABC):
         weights: `None`: a generated drop brings no weights.
         serving: The serving mask `[B, K]` if the drop brings its own, else `None`.
         gains: The mean power of one coefficient `[B, K]` if the model fixes it, else `None`.
+
+    Example:
+        >>> drop = UMa(sites=1, users=10, subcarriers=2048).drop(seed=0)
+        >>> drop.read(100, 104).shape  # four subcarriers, without computing the others
+        torch.Size([4, 3, 10, 128])
     """
 
     weights: Tensor | None = None

@@ -23,6 +23,10 @@ class Rayleigh:
         gain_db: The mean power of one coefficient. The default is about that of a median user's
             best link in `UMa()`, so the same powers and noise suit both; 0 gives unit variance.
         dtype: `torch.complex64` or `torch.complex128`: the same drop, up to rounding.
+
+    Example:
+        >>> Rayleigh(base_stations=2, users=4, antennas=8).drop(seed=0).channels.shape
+        torch.Size([2, 4, 8])
     """
 
     base_stations: int = 21

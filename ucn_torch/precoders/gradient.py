@@ -44,6 +44,10 @@ class GDPrecoder(_LineSearchPrecoder):
     """Projected gradient descent with Armijo's search, begun at a Barzilai-Borwein step.
 
     It takes the options of every iterative precoder. The `auto` start is a tuned RZF.
+
+    Example:
+        >>> GDPrecoder(iterations=5).solve(problem).history.shape
+        torch.Size([6])
     """
 
     def _stepper(self, network: Network) -> GradientDescent:
@@ -54,6 +58,10 @@ class NAGDPrecoder(_LineSearchPrecoder):
     """Nesterov's accelerated gradient descent with Armijo's search, restarted if the rate falls.
 
     It takes the options of every iterative precoder. The `auto` start is a tuned RZF.
+
+    Example:
+        >>> NAGDPrecoder(iterations=5).solve(problem).history.shape
+        torch.Size([6])
     """
 
     def _stepper(self, network: Network) -> Nesterov:
@@ -65,6 +73,10 @@ class RCGPrecoder(_LineSearchPrecoder):
 
     It moves on the manifold where every BS that has users sends at its limit. It takes the
     options of every iterative precoder. The `auto` start is a tuned RZF.
+
+    Example:
+        >>> power_used(RCGPrecoder()(problem)).round()
+        tensor([10., 10., 10.])
     """
 
     def __init__(

@@ -14,6 +14,11 @@ class MRTPrecoder(Precoder):
     """Maximum-ratio transmission: each stream is sent along its user's conjugate channel.
 
     Every user gets the same power, and then each BS is scaled to its limit. Weights are ignored.
+
+    Example:
+        >>> one_user = Problem(np.array([[[3, 4j]]]), power=25.0, noise=1.0)
+        >>> MRTPrecoder()(one_user).abs().flatten().round().tolist()
+        [3.0, 4.0]
     """
 
     _supported = (*RATE_FIELDS, "antenna_power")
@@ -32,6 +37,10 @@ class RZFPrecoder(Precoder):
             `K * noise / total power`, and cuts the result to the clusters. With `local`, each BS
             inverts its own channels to all users, with regulariser
             `its user count * noise / its power`, which suits clusters of one BS.
+
+    Example:
+        >>> RZFPrecoder(variant="local")(problem).shape
+        torch.Size([3, 4, 2])
     """
 
     _supported = (*RATE_FIELDS, "antenna_power")

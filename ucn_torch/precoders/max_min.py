@@ -20,6 +20,11 @@ class MaxMinSolution(NamedTuple):
     Attributes:
         converged: bool `[...]`, whether `upper_bound` is within `gap` of the rate.
         upper_bound: no precoder has a higher minimum rate, in bit/s/Hz, `[...]`.
+
+    Example:
+        >>> found = MaxMinPrecoder(gap=0.01).solve(problem)
+        >>> bool(found.upper_bound <= 1.01 * found.history[-1])
+        True
     """
 
     precoder: Tensor

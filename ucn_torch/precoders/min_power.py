@@ -30,6 +30,11 @@ class MinPowerSolution(NamedTuple):
         feasible: bool `[...]`, whether the precoder gives every user its rate.
         lower_bound: no precoder within the limits meets the rates with less power, in watts,
             `[...]`. It is infinite once it is proved that none meets them.
+
+    Example:
+        >>> one_link = Problem(np.array([[[1j]]]), power=10.0, noise=1.0)
+        >>> round(MinPowerPrecoder(rates=2.0).solve(one_link).lower_bound.item(), 1)
+        3.0
     """
 
     precoder: Tensor
@@ -59,7 +64,7 @@ class MinPowerPrecoder(DualityPrecoder):
 
     Example:
         >>> found = MinPowerPrecoder(rates=0.5).solve(problem)
-        >>> bool(found.feasible and found.lower_bound <= power_used(problem, found.precoder).sum())
+        >>> bool(found.feasible and found.lower_bound <= power_used(found.precoder).sum())
         True
     """
 

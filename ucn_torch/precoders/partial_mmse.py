@@ -39,6 +39,11 @@ class PMMSEPrecoder(Precoder):
             sum of the limits over the number of users.
         gain_exponent, share_exponent: the book takes -0.5 and 0.5. None: each instance takes the
             best of a few for its objective and weights.
+
+    Example:
+        >>> estimated = problem.replace(error_variance=0.1)
+        >>> PMMSEPrecoder(gain_exponent=-0.5, share_exponent=0.5)(estimated).shape
+        torch.Size([3, 4, 2])
     """
 
     _supported = (*RATE_FIELDS, "antenna_power")
@@ -81,6 +86,10 @@ class LPMMSEPrecoder(Precoder):
         uplink_power: as for `PMMSEPrecoder`.
         gain_exponent: the book takes 0.5. None: each instance takes the best of a few for its
             objective and weights, which is the only step that needs other BSs' channels.
+
+    Example:
+        >>> power_used(LPMMSEPrecoder(gain_exponent=0.5)(problem)).round()
+        tensor([10., 10., 10.])
     """
 
     _supported = (*RATE_FIELDS, "antenna_power")

@@ -38,6 +38,12 @@ class ChannelFiles:
         has_drop_axis: Whether `axes` names one, or the files of a folder or glob are drops.
         has_subcarrier_axis: Whether `axes` names one or `draw`, or `subcarriers` was given.
         description: Two lines that say how the files are read.
+
+    Example:
+        >>> np.save("drops.npy", np.ones((5, 3, 4, 8), complex))
+        >>> files = open_channels("drops.npy", axes="drop-bs-user-antenna")
+        >>> len(files), files.shape
+        (5, (3, 4, 8))
     """
 
     rx_antennas: int | None = None
@@ -275,6 +281,12 @@ def open_channels(
         imag_path: The files with the imaginary part, one for each of `path`, in the same order.
         skip_columns: How many leading columns of a text file hold labels.
         first_bs: 0 or 1: the number of the first BS in `serving_key`, if its values do not show it.
+
+    Example:
+        >>> np.save("band.npy", np.ones((4, 3, 8, 64), complex))
+        >>> files = open_channels("band.npy", axes="user-bs-antenna-subcarrier")
+        >>> files[0].read(10, 12).shape
+        torch.Size([2, 3, 4, 8])
     """
     options = Options.parse(**{name: value for name, value in locals().items() if name != "path"})
     paths = find_files(path)
@@ -294,7 +306,9 @@ def load_channels(
     `subcarriers` is given; and an axis `N` if users have several antennas.
 
     Example:
-        channels = load_channels("drop.mat", axes="user-bs-antenna")
+        >>> np.save("drop.npy", np.ones((4, 3, 8), complex))
+        >>> load_channels("drop.npy", axes="user-bs-antenna").shape
+        torch.Size([3, 4, 8])
     """
     files = open_channels(path, axes=axes, key=key, **options)
     shape = files[0].read(0, 1).shape[1:]

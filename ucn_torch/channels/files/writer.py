@@ -55,6 +55,11 @@ def save_precoder(
         fading_draws: True if the second axis holds fading draws, as it does if `like` has them.
         group_size: How many neighbouring subcarriers or draws share a precoder. Above 1, their
             axis has an entry for each group, and the file holds `group_size` too.
+
+    Example:
+        >>> save_precoder("precoder.mat", precoder, extras={"power_dbm": 40.0})
+        >>> torch.equal(load_channels("precoder.mat", axes="bs-user-antenna"), precoder)
+        True
     """
     if Path(path).suffix.lower() != ".mat":
         raise ValueError(f"save_precoder writes .mat files, got {os.fspath(path)}")
