@@ -43,6 +43,11 @@ class Solution(NamedTuple):
         iterations: the iterations that each instance took, `[...]`.
         converged: bool `[...]`, whether `tolerance` was met. If not, more iterations may gain.
         trajectory: the value of each iterate, `[..., n + 1]`. Unlike `history`, it can fall.
+
+    Example:
+        >>> solution = WMMSEPrecoder(iterations=10).solve(problem)
+        >>> torch.allclose(solution.history[-1], sum_rate(problem, solution.precoder))
+        True
     """
 
     precoder: Tensor
@@ -60,6 +65,13 @@ class Precoder(nn.Module):
 
     Attributes:
         iterations: the most iterations that the method takes; 0 for a closed form.
+
+    Example:
+        >>> class HalfPower(Precoder):
+        ...     def forward(self, problem):
+        ...         return MRTPrecoder()(problem) / 2**0.5
+        >>> power_used(HalfPower().solve(problem).precoder).round()
+        tensor([5., 5., 5.])
     """
 
     iterations = 0

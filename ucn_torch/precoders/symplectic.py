@@ -37,7 +37,9 @@ class SymplecticPrecoder(RattlePrecoder):
         start, starts, seed, tolerance: as for every iterative precoder.
 
     Example:
-        >>> precoder = SymplecticPrecoder(mass="curvature")(problem)
+        >>> layer = SymplecticPrecoder(mass="curvature")  # the default mass is the paper's
+        >>> bool(sum_rate(problem, layer(problem)) > sum_rate(problem, precoder))
+        True
     """
 
     def __init__(

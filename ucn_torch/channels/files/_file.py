@@ -17,7 +17,7 @@ from ucn_torch.channels.files.formats import list_variables
 from ucn_torch.channels.files.formats._text import imaginary_names
 
 
-class Sizes(NamedTuple):
+class AxisLengths(NamedTuple):
     drops: int
     subcarriers: int
     stations: int
@@ -43,7 +43,7 @@ class ChannelFile:
         self.channels = StoredChannels(contents, name, options, imag)
         if self.channels.is_real:
             _warn_of_imaginary_file(paths[0])
-        self.sizes = Sizes(*self.channels.sizes.values())
+        self.sizes = AxisLengths(*self.channels.sizes.values())
         self._estimates = None
         if options.estimate_key is not None:
             name = contents.resolve("estimate_key", options.estimate_key)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ucn_torch._support.memory import require_memory
 from ucn_torch.channels.files._companions import KINDS
-from ucn_torch.channels.files._file import ChannelFile, Sizes, describe_paths
+from ucn_torch.channels.files._file import AxisLengths, ChannelFile, describe_paths
 from ucn_torch.channels.files._options import Options
 from ucn_torch.channels.files.formats import find_files
 
@@ -94,11 +94,13 @@ class ChannelFiles:
             self._dtype = torch.complex128
         self._starts.append(self._starts[-1] + sizes.drops)
 
-    def _sizes(self, drops: int) -> Sizes:
+    def _sizes(self, drops: int) -> AxisLengths:
         stations, users, antennas = self.shape
-        return Sizes(drops, self.subcarriers, stations, users, self.rx_antennas or 1, antennas)
+        return AxisLengths(
+            drops, self.subcarriers, stations, users, self.rx_antennas or 1, antennas
+        )
 
-    def _spell(self, sizes: Sizes) -> str:
+    def _spell(self, sizes: AxisLengths) -> str:
         users = _count(sizes.users, "user")
         if sizes.rx_antennas > 1:
             users += f" of {sizes.rx_antennas} antennas"
