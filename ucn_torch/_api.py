@@ -5,6 +5,7 @@ from ucn_torch.clusters import rsrp, select_clusters, select_clusters_by_rsrp
 from ucn_torch.feasibility import check_precoder, power_used
 from ucn_torch.hardening import hardening_bound
 from ucn_torch.precoders.base import Precoder, Solution
+from ucn_torch.precoders.clustering import optimize_clusters
 from ucn_torch.precoders.gradient import GDPrecoder, NAGDPrecoder, RCGPrecoder
 from ucn_torch.precoders.linear import MRTPrecoder, RZFPrecoder
 from ucn_torch.precoders.max_min import MaxMinPrecoder, MaxMinSolution
@@ -49,6 +50,7 @@ __all__ = [
     "hardening_bound",
     "memory_limit",
     "objective_value",
+    "optimize_clusters",
     "power_used",
     "receive_combiners",
     "rsrp",
