@@ -5,6 +5,7 @@ import torch
 from solver_support import (
     ITERATIVE,
     METHODS,
+    OTHER_OBJECTIVES,
     WITH_AUTOGRAD,
     assert_feasible,
     assert_near,
@@ -140,3 +141,15 @@ def test_the_input_is_left_as_it_was(name, device):
     assert torch.equal(layer(problem, start=start), layer(problem, start=start))
     assert all(map(torch.equal, inputs, copies))
     assert torch.equal(torch.get_rng_state(), random_state)
+
+
+@pytest.mark.parametrize("name", OTHER_OBJECTIVES)
+def test_a_global_optimum_does_not_depend_on_batch_units_or_order(name, device):
+    layer, order = build(name, 100), [3, 0, 4, 1, 2]
+    problem = random_problem(2, 3, 5, 4, snr_db=20, weights=None, device=device)
+    together, first = layer.solve(problem), instance(problem, 0)
+    assert_feasible(problem, together.precoder)
+    faint = replace(first, channels=first.channels * 1e-9, noise=first.noise * 1e-18)
+    fields = {"channels": first.channels[:, order], "serving": first.serving[:, order]}
+    for same in first, faint, replace(first, noise=first.noise[order], **fields):
+        assert_near(layer.solve(same).history[-1], together.history[0, -1], 2e-3)

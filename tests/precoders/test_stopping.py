@@ -47,9 +47,9 @@ def test_a_large_network_stops_soon_and_keeps_the_promise(device):
     assert assert_promise_kept("curvature", problem, 1e-2, 40).converged.all()
 
 
-@settings(max_examples=5, phases=[Phase.generate])
+@pytest.mark.parametrize("name", ITERATIVE)
+@settings(max_examples=2, phases=[Phase.generate])
 @given(
-    name=st.sampled_from(ITERATIVE),
     shape=st.tuples(st.integers(2, 3), st.integers(2, 8), st.sampled_from([2, 4, 16])),
     cluster=st.integers(1, 2),
     tolerance=st.sampled_from([1e-1, 1e-3, 1e-5]),
