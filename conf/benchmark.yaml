@@ -6,7 +6,7 @@ defaults:
   - channels: uma
   - _self_
 
-# all, or a list of: ucn-run's methods, adam, lbfgs, shipped models, paths of your own weights.
+# all, or a list of: ucn-run's methods, shipped models, paths of your own weights.
 methods: all
 options: # by method; add others as +options.symplectic_curvature.start=random
   symplectic_curvature: { iterations: 50 }
@@ -15,10 +15,10 @@ options: # by method; add others as +options.symplectic_curvature.start=random
   nagd: { iterations: 200 }
   rcg: { iterations: 200 }
 
-# Measure cases instead of methods: all, or a list of time_to_rate, time_to_rate_40dbm,
-# cluster_sizes, full_cooperation, iteration, error_variance, fairness, two_streams, memory,
-# large_network, cell_free, cell_free_fairness, large_cell_free, batch, large_arrays, seven_cells,
-# max_min, crowded, momentum, forms, unrolled.
+# Measure cases instead of methods: all, or a list of native, threads, time_to_rate,
+# time_to_rate_40dbm, cluster_sizes, full_cooperation, iteration, error_variance, fairness,
+# two_streams, memory, large_network, cell_free, cell_free_fairness, large_cell_free, batch,
+# large_arrays, seven_cells, max_min, crowded, momentum, forms, unrolled.
 targets: null
 show: null # an earlier benchmark's folder: print its tables and draw its plot, and measure nothing
 

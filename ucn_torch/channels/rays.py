@@ -36,7 +36,7 @@ _CROSS_POLAR_MEAN_DB, _CROSS_POLAR_DEVIATION_DB = 7.0, 3.0
 _WEAKEST_CLUSTER = 10 ** (-25 / 10)
 
 
-class Clusters(NamedTuple):
+class RayClusters(NamedTuple):
     """Each user's clusters, strongest first: `[K, CLUSTERS]`. The powers sum to 1."""
 
     power: Tensor
@@ -64,17 +64,17 @@ class Rays(NamedTuple):
         return self._replace(vertical=self.vertical * turn, horizontal=self.horizontal * turn)
 
 
-def draw_clusters(random: np.random.Generator, link: LargeScale) -> Clusters:
+def draw_clusters(random: np.random.Generator, link: LargeScale) -> RayClusters:
     shape = (len(link.gain_db), CLUSTERS)
     excess = torch.from_numpy(random.standard_exponential(shape))
     excess -= excess.amin(1, keepdim=True)
     shadowing_db = torch.from_numpy(random.normal(0, _CLUSTER_SHADOWING_DB, shape))
     power = ((1 - _DELAY_SCALING) * excess).exp() * 10 ** (-shadowing_db / 10)
     power, order = (power / power.sum(1, keepdim=True)).sort(dim=1, descending=True)
-    return Clusters(power, _DELAY_SCALING * link.delay_spread * excess.gather(1, order))
+    return RayClusters(power, _DELAY_SCALING * link.delay_spread * excess.gather(1, order))
 
 
-def path_delays(link: LargeScale, clusters: Clusters) -> Tensor:
+def path_delays(link: LargeScale, clusters: RayClusters) -> Tensor:
     """Return `[K, PATHS]` in seconds: the sub-clusters, then the clusters that do not split."""
     lags = link.cluster_delay_spread * clusters.delay.new_tensor(_SUBCLUSTER_DELAYS)
     split = clusters.delay[:, :SPLIT_CLUSTERS, None] + lags[:, None]
@@ -89,14 +89,14 @@ def _scatter(random: np.random.Generator, deviation: Tensor, spread: Tensor) -> 
 
 
 def _azimuths(
-    random: np.random.Generator, clusters: Clusters, mean: Tensor, spread: Tensor, fan: Tensor
+    random: np.random.Generator, clusters: RayClusters, mean: Tensor, spread: Tensor, fan: Tensor
 ) -> Tensor:
     deviation = 2 / 1.4 * clusters.weakness().sqrt() / _AZIMUTH_SCALING
     return ((mean + _scatter(random, deviation, spread))[..., None] + fan).deg2rad_()
 
 
 def _zeniths(
-    random: np.random.Generator, clusters: Clusters, mean: Tensor, spread: Tensor, fan: Tensor
+    random: np.random.Generator, clusters: RayClusters, mean: Tensor, spread: Tensor, fan: Tensor
 ) -> Tensor:
     deviation = clusters.weakness() / _ZENITH_SCALING
     zenith = (mean + _scatter(random, deviation, spread))[..., None] + fan
@@ -126,7 +126,7 @@ class Arrivals(NamedTuple):
         return self.zenith.sin() * (self.azimuth - bearings[:, None, None]).cos()
 
 
-def draw_arrivals(random: np.random.Generator, link: LargeScale, clusters: Clusters) -> Arrivals:
+def draw_arrivals(random: np.random.Generator, link: LargeScale, clusters: RayClusters) -> Arrivals:
     users = len(link.gain_db)
     fan = _CLUSTER_ASA * _coupled_offsets(random, users)
     azimuth = _azimuths(random, clusters, link.arrival_azimuth, link.arrival_azimuth_spread, fan)
@@ -141,7 +141,7 @@ def phasor(angle: Tensor) -> Tensor:
 
 
 def draw_rays(
-    random: np.random.Generator, link: LargeScale, clusters: Clusters, dtype: torch.dtype
+    random: np.random.Generator, link: LargeScale, clusters: RayClusters, dtype: torch.dtype
 ) -> Rays:
     """Draw the rays in the real precision `dtype`, which does not alter the random numbers."""
     users = len(link.gain_db)

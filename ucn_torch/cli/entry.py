@@ -29,7 +29,6 @@ from ucn_torch.cli.overrides import escape_interpolation
 from ucn_torch.cli.routing import Routes, deliver
 
 VERSION = f"ucn-torch {__version__}"
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def run_command(
@@ -47,7 +46,10 @@ def run_command(
     """
 
     if argv is None:
-        _collect_garbage_rarely()
+        # This is the whole process. Its imports make a million lasting objects, which the garbage
+        # collector would scan again and again, and once more at the exit.
+        gc.disable()
+        atexit.register(gc.freeze)
 
     def launch() -> None:
         catalogue = Catalogue.of(config_name, open_groups)
@@ -71,12 +73,6 @@ def run_command(
 def in_sweep() -> bool:
     """Whether this is a job of `--multirun`."""
     return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
-
-
-def _collect_garbage_rarely() -> None:
-    """Imports make a million lasting objects, which the collector would scan again and again."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
 
 
 def _job(task: str, catalogue: Catalogue, routes: Routes) -> Callable[[DictConfig], None]:
@@ -109,6 +105,9 @@ def _call_task(task: str, options: Any) -> None:
     from ucn_torch.experiments.machine import use_machine
 
     function = pkgutil.resolve_name(task)
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
     with use_machine(options) as device:
         command = Command(
             options=options,

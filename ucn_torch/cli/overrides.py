@@ -13,9 +13,9 @@ _TEXT_KEY = re.compile(r"(^|[._+])(path|dir|folder|checkpoint|key|target)$")
 _COUNT_KEY = re.compile(r"(seed|drops|cluster_size|iterations|starts|users|antennas|streams)$")
 # Keys for which a list is one value. Under --multirun, a list for any other key is a sweep.
 _LIST_KEY = re.compile(
-    r"(data\.|antenna_)?power_dbm|noise_dbm|data\.(cluster_size|user_share)|method\.rates"
-    r"|channels\.(axes|reshape|skip_columns)|methods|targets|figure|powers_dbm|site_distances"
-    r"|checkpoints|cases"
+    r"(antenna_)?power_dbm|noise_dbm|method\.rates|channels\.(axes|reshape|skip_columns)"
+    r"|data\.(power_dbm|cluster_size|shadowing_db|\w+_share)"
+    r"|methods|targets|figure|powers_dbm|site_distances|checkpoints|cases"
 )
 
 

@@ -42,21 +42,30 @@ def clock(device: torch.device) -> float:
 @contextmanager
 def use_machine(options: Mapping[str, Any]) -> Iterator[torch.device]:
     """Apply the options of `conf/command.yaml` for the block, and yield the device."""
-    device = choose_device(options["device"])
-    threads, limit = torch.get_num_threads(), memory_limit()
+    device, limit, threads = choose_device(options["device"]), memory_limit(), options["threads"]
     try:
         set_memory_limit(options["memory_limit_gib"])
-        if options["threads"] is not None:
-            torch.set_num_threads(check_int("threads", options["threads"], 1))
         with (
+            thread_count(None if threads is None else check_int("threads", threads, 1)),
             _deterministic(check_flag("deterministic", options["deterministic"])),
             nullcontext() if check_flag("native", options["native"]) else plain_path(),
         ):
             yield device
     finally:
         set_memory_limit(limit)
-        if torch.get_num_threads() != threads:
-            torch.set_num_threads(threads)
+
+
+@contextmanager
+def thread_count(count: int | None) -> Iterator[None]:
+    """Use `count` threads in the block, if it is given, and afterwards as many as before."""
+    before = torch.get_num_threads()
+    try:
+        if count is not None:
+            torch.set_num_threads(count)
+        yield
+    finally:
+        if torch.get_num_threads() != before:
+            torch.set_num_threads(before)
 
 
 @contextmanager

@@ -15,13 +15,14 @@ from solver_support import assert_feasible, assert_near, gaussian, random_proble
 
 from ucn_torch import Problem, SymplecticPrecoder, UnrolledPrecoder, WMMSEPrecoder
 from ucn_torch._support.resources import resource_folder
-from ucn_torch.channels import Rayleigh
+from ucn_torch.channels import CellFree, Rayleigh
 from ucn_torch.cli.main import benchmark
 from ucn_torch.experiments.benchmark.cases import (
     ablations,
     cell_free,
     max_min,
     measures,
+    native,
     paper,
     shapes,
     trained,
@@ -29,21 +30,26 @@ from ucn_torch.experiments.benchmark.cases import (
 from ucn_torch.experiments.benchmark.greedy import GreedyZeroForcing
 from ucn_torch.experiments.benchmark.memory import Footprint
 from ucn_torch.experiments.benchmark.targets import CASES
+from ucn_torch.experiments.benchmark.timing import time_curve
 from ucn_torch.experiments.benchmark.workload import Scenario
+from ucn_torch.solvers.kernels import path_for
 from ucn_torch.solvers.symplectic.cluster_mass import ClusterMass
 from ucn_torch.solvers.symplectic.link_mass import LinkMass
 
 TINY = Scenario(Rayleigh(base_stations=2, users=3, antennas=2), 2)
 TWO_ANTENNAS = Scenario(Rayleigh(base_stations=2, users=2, antennas=2, rx_antennas=2), 1)
 SHRUNK = {
-    paper: {"_MATMUL_SIZE": 32, "_BUDGETS": (6,)},
-    measures: {"SHORT_REPEATS": 1, "_LONG_RUN": 10},
-    cell_free: {"_SHAPES": [TINY], "CELL_FREE": TINY, "_LARGE_NETWORK": TINY},
+    paper: {"_BUDGETS": (6,)},
+    measures: {"SHORT_REPEATS": 1, "_LONG_RUN": 10, "_MATMUL_SIZE": 32},
+    cell_free: {"_SHAPES": [TINY], "CELL_FREE": TINY, "LARGE_CELL_FREE": TINY},
     shapes: {"_BATCH": 2, "_ARRAY_SIZES": (16, 2), "_CROWD_SNRS_DB": [20], "_CROWD_DRAWS": 2}
     | {"_CROWDS": [(1, 6, 2), (2, 6, 1)], "PAPER": TINY, "_CONVERGED": 10}
-    | {"_TWO_ANTENNAS": TWO_ANTENNAS, "_SEVEN_CELLS": TWO_ANTENNAS},
+    | {"_TWO_ANTENNAS": TWO_ANTENNAS, "SEVEN_CELLS": TWO_ANTENNAS},
     ablations: {"_SCENARIOS": [TINY], "_CROSSING": [TINY], "_FORM_BUDGETS": (4,)},
     trained: {"_SCENARIOS": {"uma": (TINY, 1)}, "_DEEPEST": 1, "_FIXED_DEPTHS": (1, 2)},
+    native: dict.fromkeys(("PAPER", "CELL_FREE", "LARGE_CELL_FREE", "_OTHER_SHAPE"), TINY)
+    | {"SEVEN_CELLS": TWO_ANTENNAS, "_BATCH": 2, "SHORT_REPEATS": 1}
+    | {"_WITH_PILOTS": CellFree(access_points=3, users=3, side=200, pilots=2, fading_draws=2)},
     max_min: {"_NETWORK": TINY, "_DROPS": 2, "SHORT_REPEATS": 1},
 }
 
@@ -57,8 +63,10 @@ def measure(tmp_path, monkeypatch):
     for module in (paper, cell_free, shapes):
         monkeypatch.setattr(module, "footprint", lambda *_: Footprint(10**8, 3 * 10**8, 1.0))
 
-    def measure(names):
-        succeed(benchmark, *SMALL, f"targets=[{names}]", "drops=1", f"output_dir={tmp_path}")
+    def measure(names, *options):
+        succeed(
+            benchmark, *SMALL, f"targets=[{names}]", "drops=1", *options, f"output_dir={tmp_path}"
+        )
         return json.loads((tmp_path / "benchmark.json").read_text())["targets"]
 
     return measure
@@ -108,6 +116,36 @@ def test_the_cases_on_other_networks_fill_their_tables(measure, tmp_path, monkey
     assert next(f["value"] for f in figures if f["name"] == "crowded") > 0.999
     tables = (tmp_path / "benchmark.md").read_text().split("\n\n")
     assert len(tables) == 4 and not any("|  |" in table for table in tables)
+
+
+def test_each_path_and_thread_count_is_timed_under_its_own_setting(measure, monkeypatch, tmp_path):
+    def timed(layer, problem):
+        is_plain = path_for("cpu", torch.complex64) == "plain"
+        seconds = (3 if is_plain else 1) / torch.get_num_threads()
+        return time_curve(layer, problem)._replace(seconds=[seconds])
+
+    monkeypatch.setattr(native, "time_curve", timed)
+    monkeypatch.setattr(native, "matmul_timer", lambda workload: lambda: 1e-6)
+    monkeypatch.setattr(native.os, "cpu_count", lambda: 2)
+    *cells, batch, drop = measure("native,threads", "device=cpu", "threads=1")
+    assert batch["value"] == drop["value"] == 2
+    assert len(cells) == 60
+    for plain, plain_share, _, share, faster, rate in zip(*[iter(cells)] * 6, strict=True):
+        assert faster["value"] == 3 and rate["value"] == pytest.approx(1, abs=0.01)
+        assert share["value"] == pytest.approx(1e-6 * plain["details"]["flops"])
+        assert share["value"] == pytest.approx(3 * plain_share["value"]) and share["value"] > 0
+    assert "native=true" in measure("native", "native=false", "overwrite=true")[0]["text"]
+
+
+def test_flops_are_those_of_the_products_and_factorisations():
+    def layer(matrix):
+        factor = torch.linalg.cholesky(matrix @ matrix.mH)
+        torch.linalg.solve_triangular(factor, matrix[..., :2], upper=False)
+        matrix.real[0] @ matrix.real[0].T
+
+    complex_multiply_adds = 5 * (6 * 6 * 9 + 6**3 / 6 + 6 * 6 * 2 / 2)
+    expected = 8 * complex_multiply_adds + 2 * 6 * 6 * 9
+    assert native.count_flops(layer, gaussian(5, 6, 9)) == pytest.approx(expected)
 
 
 def test_max_min_is_timed_alone_without_cvxpy(measure, monkeypatch):

@@ -18,7 +18,7 @@ from ucn_torch import (
 from ucn_torch.channels import CellFree, Rayleigh
 from ucn_torch.cli.compare_unrolled import main
 from ucn_torch.experiments.benchmark import unrolled
-from ucn_torch.experiments.benchmark.tuning import Constants, tune_constants
+from ucn_torch.experiments.benchmark.tuning import TunedConstants, tune_constants
 from ucn_torch.experiments.benchmark.unrolled import paired_gain
 
 
@@ -78,7 +78,9 @@ def test_the_command_reports_what_the_layers_give_and_resumes(tmp_path, monkeypa
 
 
 def test_layers_that_are_given_estimates_are_scored_on_the_truth(tmp_path, monkeypatch):
-    monkeypatch.setattr(unrolled, "tune_constants", lambda *_, **__: Constants(1.0, 1.0, "auto"))
+    monkeypatch.setattr(
+        unrolled, "tune_constants", lambda *_, **__: TunedConstants(1.0, 1.0, "auto")
+    )
     layer = UnrolledPrecoder(layers=1, mass="curvature")
     layer.save_pretrained(tmp_path / "mine")
     sizes = {"access_points": 8, "users": 4, "pilots": 2, "side": 300}

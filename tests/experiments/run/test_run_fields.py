@@ -129,7 +129,8 @@ def test_the_table_points_to_the_fair_objective_which_serves_everyone(tmp_path):
 def test_streams_and_antenna_limits(tmp_path):
     channels = random_channels(2, 3, 3, 4)
     source = from_file(tmp_path / "h.npy", "bs-user-rx_antenna-antenna", channels)
-    result = run(tmp_path, *source, QUICK, "streams=2", "antenna_power_dbm=[10,0]", "save_mat=true")
+    options = "method.iterations=40", "streams=2", "antenna_power_dbm=[10,0]", "save_mat=true"
+    result = run(tmp_path, *source, *options)
     precoder = np.load(tmp_path / "precoder.npy")[0]
     assert precoder.shape == (2, 3, 2, 4)
     assert scipy.io.loadmat(tmp_path / "precoder.mat")["precoder"].size == precoder.size

@@ -20,6 +20,7 @@ from ucn_torch._support.torch_internals import operators_unrecorded
 from ucn_torch.experiments.benchmark.timing import seconds_of
 from ucn_torch.precoders.registry import build_method
 from ucn_torch.problem import Problem
+from ucn_torch.solvers.kernels import path_for, set_native
 
 _SILENT = "6"
 
@@ -84,11 +85,12 @@ def footprint(method: str, problem: Problem) -> Footprint:
         "threads": torch.get_num_threads(),
         "memory_limit": memory_limit(),
     }
+    kernels = path_for(problem.channels.device, problem.channels.dtype)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "job.pt"
         torch.save(job, path)
         child = subprocess.run(
-            [sys.executable, "-m", __name__, path],
+            [sys.executable, "-m", __name__, path, kernels],
             cwd=Path(__file__).parents[3],  # so that it imports this copy of the package
             capture_output=True,
             text=True,
@@ -105,7 +107,9 @@ def _resident_bytes(field: str) -> int:
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(f"{field}:"))
 
 
-def _own_footprint(path: str) -> Footprint:
+def _own_footprint(path: str, kernels: str) -> Footprint:
+    set_native(kernels == "native")
+    path_for("cpu", torch.complex64)  # loads the kernels, which count as imports
     imports = _resident_bytes("VmRSS")
     job = torch.load(path, weights_only=True)
     torch.set_num_threads(job["threads"])
@@ -118,4 +122,4 @@ def _own_footprint(path: str) -> Footprint:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_own_footprint(sys.argv[1])))
+    print(json.dumps(_own_footprint(*sys.argv[1:])))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ucn_torch.experiments.store import Record, RecordFormat
+from ucn_torch.solvers.kernels import path_for
 
 RECORD = "benchmark.json"
 # Version 1 also gave each measurement a pass mark: `target`, `at_least` and `met`.
@@ -33,12 +34,13 @@ def _with_objective(row: dict[str, Any]) -> dict[str, Any]:
     return row | {key: row.get(key, row["sum_rate"]) for key in ("objective", "true_objective")}
 
 
-def describe_hardware(device: torch.device) -> dict[str, Any]:
+def describe_hardware(device: torch.device, dtype: torch.dtype) -> dict[str, Any]:
     return {
         "device": str(device),
         "processor": torch.cuda.get_device_name(device) if device.type == "cuda" else _cpu_name(),
         "cores": os.cpu_count(),
         "threads": torch.get_num_threads(),
+        "kernels": path_for(device, dtype),
         "instructions": torch.backends.cpu.get_cpu_capability(),
         "system": platform.system(),
         "python": platform.python_version(),

@@ -10,6 +10,7 @@ from ucn_torch.experiments.tables import OBJECTIVE_NAMES, Table, rounded
 def heading(record: Record) -> str:
     on, shape = record["hardware"], record["shape"]
     threads = f", threads: {on['threads']}" if on["device"] == "cpu" else ""
+    threads += ", native kernels" if on.get("kernels") == "native" else ""
     drops = f", drops: {len(record['drops'])}" if "drops" in record else ""
     return (
         f"{shape['base_stations']} BSs x {shape['antennas']} antennas, {shape['users']} users"

@@ -7,6 +7,7 @@ from ucn_torch.experiments.benchmark.cases import (
     ablations,
     cell_free,
     max_min,
+    native,
     paper,
     shapes,
     trained,
@@ -15,6 +16,8 @@ from ucn_torch.experiments.benchmark.cases.measures import Measurement
 from ucn_torch.experiments.benchmark.workload import Workload
 
 CASES: dict[str, Callable[[Workload], Iterator[Measurement]]] = {
+    "native": native.native,
+    "threads": native.threads,
     "time_to_rate": partial(paper.time_to_rate, power_dbm=24, cluster_size=3),
     "time_to_rate_40dbm": partial(paper.time_to_rate, power_dbm=40, cluster_size=3),
     "cluster_sizes": paper.cluster_sizes,

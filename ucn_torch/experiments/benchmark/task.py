@@ -40,7 +40,7 @@ def benchmark(command: Command) -> tuple[Record, Path]:
     command.say(workload.drops.description)
     record: Record = {}
     about = {
-        "hardware": describe_hardware(workload.device),
+        "hardware": describe_hardware(workload.device, workload.dtype),
         "shape": dict(
             zip(("base_stations", "users", "antennas"), workload.drops[0].shape, strict=True)
         ),

@@ -18,7 +18,7 @@ _RIVAL_GAP = {"identity": 0.1, "curvature": 0.0}
 _LEAST_GAIN = 5e-5
 
 
-class Constants(NamedTuple):
+class TunedConstants(NamedTuple):
     """Options of `SymplecticPrecoder(adaptive=False)`."""
 
     step_size: float
@@ -26,21 +26,21 @@ class Constants(NamedTuple):
     start: str
 
 
-def untrained_constants(mass: str, problem: Problem) -> Constants:
+def untrained_constants(mass: str, problem: Problem) -> TunedConstants:
     """Return the constants that the fixed mode takes for one instance."""
     layer = UnrolledPrecoder(layers=1, mass=mass).to(problem.channels.device)
     step_size, damping = layer.schedule(problem)
-    return Constants(step_size.item(), damping.item(), "auto")
+    return TunedConstants(step_size.item(), damping.item(), "auto")
 
 
 def tune_constants(
-    rate: Callable[[Constants], float], *, mass: str, step_size: float, damping: float
-) -> Constants:
+    rate: Callable[[TunedConstants], float], *, mass: str, step_size: float, damping: float
+) -> TunedConstants:
     """Compass search over step size and damping from each promising start; return the best."""
     rate = cache(rate)
-    by_rate: dict[float, Constants] = {}
+    by_rate: dict[float, TunedConstants] = {}
     for start in _STARTS:
-        first = Constants(step_size, damping, start)
+        first = TunedConstants(step_size, damping, start)
         by_rate.setdefault(rate(first), first)  # `auto` may be one of the others
     least = max(by_rate) * (1 - _RIVAL_GAP[mass])
     found = (_tune_from(rate, by_rate[value], mass) for value in by_rate if value >= least)
@@ -65,10 +65,12 @@ def compass_search(
     return best
 
 
-def _tune_from(rate: Callable[[Constants], float], first: Constants, mass: str) -> Constants:
+def _tune_from(
+    rate: Callable[[TunedConstants], float], first: TunedConstants, mass: str
+) -> TunedConstants:
     step_factor, strides = _STEP_LATTICE[mass]
 
-    def constants(step_power: int, damping_power: int) -> Constants:
+    def constants(step_power: int, damping_power: int) -> TunedConstants:
         return first._replace(
             step_size=first.step_size * step_factor**step_power,
             damping=first.damping * _DAMPING_FACTOR**damping_power,

@@ -12,7 +12,11 @@ from torch.nn.utils import parameters_to_vector
 
 from ucn_torch import Problem, SymplecticPrecoder, UnrolledPrecoder, check_precoder
 from ucn_torch.channels import CellFree, Rayleigh, UMa
-from ucn_torch.experiments.benchmark.tuning import Constants, tune_constants, untrained_constants
+from ucn_torch.experiments.benchmark.tuning import (
+    TunedConstants,
+    tune_constants,
+    untrained_constants,
+)
 from ucn_torch.experiments.problem_config import ProblemConfig, Problems
 from ucn_torch.experiments.statistics import half_width_95
 from ucn_torch.experiments.store import crc32
@@ -88,8 +92,8 @@ class UnrolledComparison:
         gains = {name: paired_gain(rates[a], rates[b])._asdict() for name, (a, b) in pairs.items()}
         return {**case._asdict(), "constants": constants._asdict(), "gain": gains, "rates": rates}
 
-    def _tune(self, layer: UnrolledPrecoder, case: Case) -> Constants:
-        def rate(constants: Constants) -> float:
+    def _tune(self, layer: UnrolledPrecoder, case: Case) -> TunedConstants:
+        def rate(constants: TunedConstants) -> float:
             return fmean(
                 self._constant_rate(layer, constants, case, seed) for seed in self._tuning_seeds
             )
@@ -99,7 +103,7 @@ class UnrolledComparison:
         return tune_constants(rate, mass=layer.mass, step_size=step_size, damping=damping)
 
     def _constant_rate(
-        self, layer: UnrolledPrecoder, constants: Constants, case: Case, seed: int
+        self, layer: UnrolledPrecoder, constants: TunedConstants, case: Case, seed: int
     ) -> float:
         return self._fixed_rate(layer, {"adaptive": False, **constants._asdict()}, case, seed)
 

@@ -1,5 +1,6 @@
 """The problems that a benchmark solves: the user's drops, and the networks that cases bring."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -75,3 +76,6 @@ def cell_free(cluster_size: int = 10, **sizes: Any) -> Scenario:
 
 PAPER = Scenario(UMa(), 3)
 CELL_FREE = cell_free()
+# The default density of APs and users.
+LARGE_CELL_FREE = cell_free(access_points=1000, users=400, side=1000 * math.sqrt(10))
+SEVEN_CELLS = Scenario(UMa(sectors=1, users=42, rx_antennas=4, columns=8, radius=750.0), 1)

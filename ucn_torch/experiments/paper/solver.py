@@ -24,6 +24,7 @@ from ucn_torch.experiments.problem_config import ProblemConfig
 from ucn_torch.experiments.store import solver_digest, source_digest
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.registry import build_method
+from ucn_torch.solvers.kernels import path_for
 
 _POSING_CODE = ("experiments/problem_config.py", "experiments/paper/solver.py")
 
@@ -115,6 +116,7 @@ class PlanSolver:
             "code": [solver_digest(), *map(source_digest, _POSING_CODE)],
             "torch": torch.__version__,
             "device": self._device.type,
+            "kernels": path_for(self._device, self._dtype),
         }
         if solve.study_rzf or solve.study_wmmse:
             key["study"] = source_digest("experiments/paper/study_*.py")

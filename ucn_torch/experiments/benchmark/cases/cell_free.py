@@ -1,6 +1,5 @@
 """Cases on cell-free networks."""
 
-import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from statistics import fmean, geometric_mean
@@ -22,7 +21,13 @@ from ucn_torch.experiments.benchmark.cases.measures import (
 from ucn_torch.experiments.benchmark.comparison import mean_if_reached, speed_up
 from ucn_torch.experiments.benchmark.memory import footprint
 from ucn_torch.experiments.benchmark.timing import checked_history, time_curve
-from ucn_torch.experiments.benchmark.workload import CELL_FREE, Scenario, Workload, cell_free
+from ucn_torch.experiments.benchmark.workload import (
+    CELL_FREE,
+    LARGE_CELL_FREE,
+    Scenario,
+    Workload,
+    cell_free,
+)
 from ucn_torch.experiments.tables import duration
 from ucn_torch.precoders.registry import DEFAULT_METHOD
 from ucn_torch.problem import Problem
@@ -35,8 +40,6 @@ _SHAPES = (
     cell_free(30),
     cell_free(30, access_points=400, antennas=1),
 )
-# The default density of APs and users.
-_LARGE_NETWORK = cell_free(access_points=1000, users=400, side=1000 * math.sqrt(10))
 _per_link: Builder = partial(InOneForm, LinkMass)
 # The most iterations that each may take, tried in turn.
 _RACE = {
@@ -101,7 +104,7 @@ def cell_free_fairness(workload: Workload) -> Iterator[Measurement]:
 
 def large_cell_free(workload: Workload) -> Iterator[Measurement]:
     """One drop of 1,000 APs: how soon the default has the per-link form's rate, and its memory."""
-    problem, name = _LARGE_NETWORK.on(workload).first(), _LARGE_NETWORK.name
+    problem, name = LARGE_CELL_FREE.on(workload).first(), LARGE_CELL_FREE.name
     theirs = time_curve(_per_link(), problem)
     goal = theirs.rates[-1]
     ours = curve_up_to(goal, default_method, problem, (5, 20), workload.repeats)

@@ -14,9 +14,11 @@ from ucn_torch.experiments.benchmark.timing import (
     checked_history,
     interleaved_medians,
     rate_against_time,
+    seconds_of,
     time_curve,
     warm_up,
 )
+from ucn_torch.experiments.benchmark.workload import Workload
 from ucn_torch.experiments.tables import duration, rounded
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.registry import DEFAULT_METHOD, REFERENCE_METHOD, build_method
@@ -32,6 +34,7 @@ from ucn_torch.solvers.symplectic.mass import Mass, Settings
 SHORT_REPEATS = 3
 _SHORT_SECONDS = 1.0
 _LONG_RUN = 100
+_MATMUL_SIZE = 1024
 
 # Takes `iterations`.
 Builder = Callable[..., Precoder]
@@ -134,3 +137,12 @@ def operators_per_iteration(layer: Precoder, problem: Problem) -> float:
     with on_each_operator(lambda *_: seen.append(None)):
         layer.solve(problem, callback=lambda _: counts.append(len(seen)))
     return (counts[-1] - counts[0]) / (len(counts) - 1)
+
+
+def matmul_timer(workload: Workload) -> Callable[[], float]:
+    """Seconds per flop of PyTorch's product of two large complex matrices, at its best."""
+    size, device = _MATMUL_SIZE, workload.device
+    generator = torch.Generator().manual_seed(0)
+    a, b = torch.randn(2, size, size, dtype=workload.dtype, generator=generator).to(device)
+    multiply = partial(torch.matmul, a, b, out=torch.empty_like(a))
+    return lambda: min(seconds_of(multiply, device) for _ in range(SHORT_REPEATS)) / (8 * size**3)

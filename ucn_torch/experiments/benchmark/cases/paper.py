@@ -5,15 +5,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import geometric_mean
 
-import torch
-
 from ucn_torch.channels import UMa
 from ucn_torch.experiments.benchmark.cases.measures import (
-    SHORT_REPEATS,
     Measurement,
     curve_up_to,
     default_method,
     default_solve_seconds,
+    matmul_timer,
     memory_used,
     ratio_text,
     solve_timer,
@@ -25,7 +23,6 @@ from ucn_torch.experiments.benchmark.memory import footprint
 from ucn_torch.experiments.benchmark.timing import (
     interleaved_medians,
     rate_against_time,
-    seconds_of,
     time_curve,
     warm_up,
 )
@@ -37,7 +34,6 @@ _POWER_DBM = 24
 _CLUSTER_SIZE = 3
 _ERROR_DB = -20
 _BUDGETS = (8, 30, 200)
-_MATMUL_SIZE = 1024
 # The paper's density of users, around one more ring of sites.
 _LARGE_NETWORK = Scenario(UMa(sites=19, users=1100, radius=1650.0), _CLUSTER_SIZE)
 
@@ -78,7 +74,7 @@ def iteration(workload: Workload) -> Iterator[Measurement]:
     """An iteration of the paper's algorithm against its flops, and against full cooperation."""
     size, stations = _within_network(workload, _CLUSTER_SIZE), _within_network(workload, None)
     sparse, full = _first(workload), _first(workload, stations)
-    measures = _iteration_timer(sparse), _iteration_timer(full), _matmul_timer(workload)
+    measures = _iteration_timer(sparse), _iteration_timer(full), matmul_timer(workload)
     seconds, full_seconds, per_flop = interleaved_medians(measures, 5 * workload.repeats)
     flops = gradient_flops(sparse)
     yield Measurement(
@@ -157,12 +153,3 @@ def _iteration_timer(problem: Problem) -> Callable[[], float]:
     layer = build_method(PAPER_METHOD, iterations=10)
     warm_up(layer, problem)
     return lambda: time_curve(layer, problem).seconds_per_iteration()
-
-
-def _matmul_timer(workload: Workload) -> Callable[[], float]:
-    """Seconds per flop of PyTorch's product of two large complex matrices, at its best."""
-    size, device = _MATMUL_SIZE, workload.device
-    generator = torch.Generator().manual_seed(0)
-    a, b = torch.randn(2, size, size, dtype=workload.dtype, generator=generator).to(device)
-    multiply = partial(torch.matmul, a, b, out=torch.empty_like(a))
-    return lambda: min(seconds_of(multiply, device) for _ in range(SHORT_REPEATS)) / (8 * size**3)

@@ -24,7 +24,7 @@ from ucn_torch.experiments.benchmark.timing import (
     seconds_of,
     warm_up,
 )
-from ucn_torch.experiments.benchmark.workload import PAPER, Scenario, Workload
+from ucn_torch.experiments.benchmark.workload import PAPER, SEVEN_CELLS, Scenario, Workload
 from ucn_torch.precoders.registry import DEFAULT_METHOD
 from ucn_torch.problem import Problem
 
@@ -36,7 +36,6 @@ _CROWDS = ((1, 12, 4), (1, 24, 6), (1, 40, 8), (3, 36, 4))
 _CROWD_SNRS_DB = (10, 20, 30, 40)
 _CROWD_DRAWS = 50
 _TWO_ANTENNAS = Scenario(UMa(rx_antennas=2), PAPER.cluster_size)
-_SEVEN_CELLS = Scenario(UMa(sectors=1, users=42, rx_antennas=4, columns=8, radius=750.0), 1)
 _CONVERGED, _NEAR = 500, 0.995
 
 
@@ -100,14 +99,14 @@ def two_streams(workload: Workload) -> Iterator[Measurement]:
 def seven_cells(workload: Workload) -> Iterator[Measurement]:
     """Users of 4 antennas with 2 streams each, against WMMSE at convergence."""
     shares, ours, theirs = [], [], []
-    for problem in _SEVEN_CELLS.on(workload).problems(streams=2):
+    for problem in SEVEN_CELLS.on(workload).problems(streams=2):
         converged = rate_against_time(wmmse(iterations=_CONVERGED), problem)
         best = converged.rates[-1]
         shares.append(checked_history(default_method(iterations=10), problem)[-1] / best)
         curve = curve_up_to(_NEAR * best, default_method, problem, (10, 200), workload.repeats)
         ours.append(curve.seconds_to(_NEAR * best))
         theirs.append(converged.seconds_to(_NEAR * best))
-    name, share = f"{_SEVEN_CELLS.name}, 4 antennas and 2 streams each", sum(shares) / len(shares)
+    name, share = f"{SEVEN_CELLS.name}, 4 antennas and 2 streams each", sum(shares) / len(shares)
     case = f"Share of WMMSE's converged rate after 10 iterations, {name}"
     yield Measurement(case, share, details={"shares": shares}, text=f"{share:.2%}")
     seconds, wmmse_seconds = mean_if_reached(ours), mean_if_reached(theirs)

@@ -15,7 +15,7 @@ from ucn_torch.experiments.benchmark.cases.measures import (
     solve_timer,
 )
 from ucn_torch.experiments.benchmark.timing import checked_history, interleaved_medians
-from ucn_torch.experiments.benchmark.tuning import Constants, tune_constants
+from ucn_torch.experiments.benchmark.tuning import TunedConstants, tune_constants
 from ucn_torch.experiments.benchmark.workload import CELL_FREE, PAPER, Scenario, Workload
 from ucn_torch.experiments.tables import duration
 from ucn_torch.precoders.base import Precoder
@@ -46,7 +46,7 @@ def unrolled(workload: Workload) -> Iterator[Measurement]:
 def _compare(
     scenario: Scenario,
     trained: dict[str, Precoder],
-    constants: list[Constants],
+    constants: list[TunedConstants],
     workload: Workload,
 ) -> Iterator[Measurement]:
     layers = {
@@ -86,18 +86,18 @@ def _compare(
     )
 
 
-def _with(constants: Constants, depth: int) -> Precoder:
+def _with(constants: TunedConstants, depth: int) -> Precoder:
     return default_method(iterations=depth, **constants._asdict())
 
 
-def _tune(problems: list[Problem]) -> list[Constants]:
+def _tune(problems: list[Problem]) -> list[TunedConstants]:
     """Return the best constants for each depth, from 1."""
 
     @cache
-    def histories(constants: Constants) -> list[list[float]]:
+    def histories(constants: TunedConstants) -> list[list[float]]:
         return [checked_history(_with(constants, _DEEPEST), problem) for problem in problems]
 
-    def rate(depth: int, constants: Constants) -> float:
+    def rate(depth: int, constants: TunedConstants) -> float:
         return fmean(history[depth] for history in histories(constants))
 
     # From the defaults, with their restarts, so that tuning can only gain.
