@@ -66,7 +66,7 @@ def test_a_class_or_function_runs_with_its_options(tmp_path, target):
     assert result["sum_rate_per_drop"] == pytest.approx(expected.sum(1), rel=1e-4)
 
 
-@pytest.mark.parametrize("page", ["docs/performance.md", "conf/benchmark.yaml"])
+@pytest.mark.parametrize("page", ["docs/benchmark.md", "conf/benchmark.yaml"])
 def test_the_benchmark_command_of_the_manual_and_of_help_runs(page):
     options = shlex.split(re.search(r"ucn-benchmark (.*mine\.Matched.*)", text_of(page))[1])
     succeed(benchmark, *options, *SMALL, "methods=[mrt]", "drops=1", "output_dir=out")
