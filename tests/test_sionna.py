@@ -216,6 +216,7 @@ def link_statistics(channels):
     return 10 * power.log10(), torch.stack([each.mean((0, 1, 4, 5)) for each in correlations])
 
 
+@pytest.mark.slow
 def test_our_uma_fades_like_sionnas_on_the_same_geometry(phy):
     model = UMa(sites=1, users=400, rows=2, columns=2, subcarriers=8, subcarrier_spacing=300e3)
     ours, theirs = [], []

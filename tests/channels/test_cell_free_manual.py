@@ -38,6 +38,7 @@ def test_the_generators_examples_have_their_shapes():
 COMMANDS = "".join(blocks("docs/cell-free.md", "bash")).replace("\\\n", "").splitlines()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS, ids=range(len(COMMANDS)))
 def test_the_commands_run_on_a_smaller_network(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

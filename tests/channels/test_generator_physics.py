@@ -21,6 +21,7 @@ SIMULATORS_DB = {
 }
 
 
+@pytest.mark.slow
 def test_the_default_scenario_has_the_statistics_of_other_simulators():
     # The 95th percentile of the best gain scatters by 2 dB from drop to drop, so pool several.
     channels = torch.stack([UMa().drop(seed).channels for seed in range(8)])

@@ -57,12 +57,14 @@ class Denoised(nn.Module):
         return -(sum_rate(truth, learned) + sum_rate(together, self.fixed(together))).sum()
 
 
+@pytest.mark.slow
 def test_a_model_compiles_to_one_graph_with_the_default_back_end(device):
     model, channels = Denoised().to(device), gaussian(3, 2, 4, 3, dtype=torch.complex64)
     channels = channels.to(device).requires_grad_()
     assert_compiles(model, channels, leaves=model.parameters(), tolerance=1e-4, fullgraph=True)
 
 
+@pytest.mark.slow
 def test_every_field_of_a_problem_compiles_with_the_default_back_end(device):
     layer, root = build("curvature", 2), gaussian(2, 3, 4, 4, seed=1, device=device)
 
@@ -195,6 +197,7 @@ def test_changed_options_early_stops_and_callbacks_are_honoured(device):
     assert seen == [1, 2]
 
 
+@pytest.mark.slow
 def test_an_exported_layer_serves_other_channels_and_masks(device):
     example = random_problem(2, 2, 2, 2, cluster=1, device=device)
     other = random_problem(2, 2, 2, 2, seed=1, device=device)

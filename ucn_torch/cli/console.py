@@ -31,6 +31,8 @@ def say(text: str) -> None:
     """Print to standard output without wrapping, so that a path can be copied."""
     try:
         print(text, flush=True)
+    except UnicodeEncodeError:
+        say(text.encode("ascii", "backslashreplace").decode())
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough. That is no reason to lose a run.
         with open(os.devnull, "w") as nowhere:

@@ -70,6 +70,7 @@ def test_peak_memory_counts_the_tensors_held_at_once(device):
     assert peak_tensor_bytes(two_at_a_time, device) == pytest.approx(2 * 2**20, rel=0.01)
 
 
+@pytest.mark.slow
 @on_linux
 def test_a_footprint_holds_the_channels_and_the_precoder():
     channels = gaussian(4, 64, 4096)
@@ -88,6 +89,7 @@ def test_the_autograd_baselines_find_one_users_optimum(kind, device):
     assert_near(solution.history[-1], true_rate(problem, solution.precoder), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_command_times_every_method_on_the_drops_that_a_run_solves(tmp_path):
     short = [f"options.{name}.iterations=4" for name in ("symplectic", "gd", "nagd", "rcg")]
     short += [f"+options.{name}.iterations=4" for name in ("adam", "lbfgs", "wmmse")]

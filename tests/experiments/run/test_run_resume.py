@@ -61,6 +61,7 @@ def test_a_signal_keeps_the_finished_drops(tmp_path, monkeypatch, request, unbro
     assert_same_run(tmp_path, unbroken)
 
 
+@pytest.mark.slow
 def test_a_kill_between_the_arrays_and_the_record(tmp_path, unbroken):
     die_at_second_record = (
         "import os, sys, numpy\n"

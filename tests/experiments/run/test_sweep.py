@@ -64,6 +64,7 @@ def test_a_failed_job_fails_the_sweep_but_not_its_other_jobs(tmp_path, monkeypat
     assert [result_of(tmp_path / job)["mean_cluster_size"] for job in "01"] == [1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plugin", "options"),
     [

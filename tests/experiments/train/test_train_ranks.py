@@ -83,6 +83,7 @@ def set_variables(monkeypatch, loopback):
     return apply
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 @pytest.mark.parametrize(
     ("command", "variables"),

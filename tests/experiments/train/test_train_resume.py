@@ -79,6 +79,7 @@ def test_a_smoothed_run_that_is_stopped_between_its_two_solves_loses_nothing(tmp
     assert_same_run(tmp_path, tmp_path / "unbroken")
 
 
+@pytest.mark.slow
 def test_a_kill_between_any_two_writes_loses_nothing(unbroken, tmp_path, monkeypatch):
     """A kill runs no clean-up, so it leaves the folder as a copy made at that moment finds it."""
     replace, copies = Path.replace, []

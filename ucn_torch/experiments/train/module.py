@@ -159,7 +159,7 @@ class UnrolledTraining(LightningModule):
         }
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
-        """Go on from a checkpoint: call this before `Trainer.fit`."""
+        """Resume from a checkpoint: call this before `Trainer.fit`."""
         self.load_state_dict(checkpoint["state_dict"])
         self.progress = Progress(**checkpoint[RECORD_KEY]["progress"])
         # Before the first step there is no optimiser yet.
@@ -170,7 +170,7 @@ class UnrolledTraining(LightningModule):
         """Set Lightning's counters and the callbacks to where a resumed run stopped."""
         loop, step = self.trainer.fit_loop, self.progress.step
         loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total.completed = step
-        epochs = loop.epoch_progress.current
+        epochs: Any = loop.epoch_progress.current
         epochs.processed = epochs.completed = step // self.recipe.validate_every
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             if state := self._callback_states.get(callback.state_key):

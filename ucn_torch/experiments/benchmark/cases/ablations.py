@@ -69,7 +69,7 @@ def _momentum(case: str, mass: str, problems: list[Problem]) -> Iterator[Measure
         return damped(adaptive, power, 0)[count]
 
     for column, count in (f"After {_EARLY} iterations", _EARLY), ("At the end", layer.iterations):
-        tuned = [(rule, *compass_search(partial(rate, count, rule), 1)) for rule in rules]
+        tuned = [(rule, compass_search(partial(rate, count, rule), 1)[0]) for rule in rules]
         rule, power = max(tuned, key=lambda found: rate(count, *found))
         without = [damped(rule, power, drop)[count] for drop in range(len(problems))]
         with_it = [history[count] for history in moving]
