@@ -68,6 +68,11 @@ def _rows(result: dict[str, Any]) -> Iterator[tuple[str, str]]:
             unit = "draw" if result["fading_draws"] else "subcarrier"
             yield f"Least user rate of a {unit} (bit/s/Hz)", f"{result['history'][-1]:.3f}"
         yield "  upper bound for any precoder", f"{result['least_rate_upper_bound']:.3f}"
+    if "feasible" in result:
+        yield "Problems whose rates are met", f"{result['feasible']:.1%}"
+        if result["feasible"]:
+            yield "  their total power (W)", f"{result['total_power_watts']:.5g}"
+            yield "  lower bound for any precoder", f"{result['power_lower_bound_watts']:.5g}"
     if "users_off" in result:
         yield f"Users off (below {OFF_BELOW:g} bit/s/Hz)", f"{result['users_off']:.4g}"
     share = result["power_used_watts"] / result["power_limit_watts"]
@@ -80,6 +85,8 @@ def _rows(result: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Subcarriers started warm", f"{result['warm_started']:.0%}"
     yield "Iterations", f"{result['iterations']:.4g}"
     yield f"Solver time (s) on {where}", f"{result['seconds']:.3f}"
+    if "cluster_seconds" in result:
+        yield "Time to choose the clusters (s)", f"{result['cluster_seconds']:.3f}"
 
 
 def _doubts(result: dict[str, Any]) -> Iterator[str]:
@@ -95,6 +102,11 @@ def _doubts(result: dict[str, Any]) -> Iterator[str]:
             f"no serving BS has a channel to {count(sum(missing.values()), 'user')}, in "
             f"{_drops(list(missing))}: such a user has rate 0, and is left out of the geometric "
             "mean, the least rate and the users off"
+        )
+    if unmet := result.get("infeasible_drops"):
+        yield (
+            f"the rates were not met within the power limits in {_drops(unmet)} ({len(unmet)} of "
+            f"{result['drops']}, counted from 0): there the precoder comes as near as it can"
         )
     if result["fading_draws"] and result["subcarriers"] < _FEW_DRAWS:
         yield f"fewer than {_FEW_DRAWS} fading draws overrate the hardening bound"

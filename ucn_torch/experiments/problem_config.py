@@ -16,8 +16,11 @@ from ucn_torch.channels.estimation import with_error
 from ucn_torch.channels.source import DropReader, Estimates
 from ucn_torch.clusters import rsrp, select_clusters_by_rsrp
 from ucn_torch.experiments.drops import drop_seed
+from ucn_torch.precoders.clustering import optimize_clusters, strongest_clusters
 from ucn_torch.problem import OBJECTIVES, Problem, require_problem_memory
 from ucn_torch.units import dbm_to_watts
+
+CLUSTER_RULES = ("strongest", "optimized", "optimized_mean")
 
 
 class Problems(NamedTuple):
@@ -38,14 +41,17 @@ class ProblemConfig:
 
     Attributes:
         cluster_size: a number, `all`, or `auto`: the drop's own clusters, else the channels' size.
+        clusters: how they are chosen, one of `CLUSTER_RULES`.
         seed: of the estimation error.
         auto_cluster_size: the channels' size. It is no option of its own.
     """
 
     power_dbm: float | list[float] = 24
     noise_dbm: float | list[float] = -104
-    cluster_size: int | str = "auto"
+    cluster_size: float | str = "auto"
     cluster_gap_db: float | None = None
+    clusters: str = "strongest"
+    max_users: int | None = None
     objective: str = "sum_rate"
     streams: int | None = None
     antenna_power_dbm: float | list[float] | None = None
@@ -55,10 +61,18 @@ class ProblemConfig:
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, OBJECTIVES)
+        check_choice("clusters", self.clusters, CLUSTER_RULES)
+        if self.max_users is not None:
+            check_int("max_users", self.max_users, 1)
         if self.cluster_gap_db is not None:
             check_number("cluster_gap_db", self.cluster_gap_db, minimum=0)
         if self.estimation_error_db is not None:
             check_number("estimation_error_db", self.estimation_error_db)
+
+    @property
+    def chooses_clusters(self) -> bool:
+        """Whether the clusters depend on the whole problem, not only on each user's gains."""
+        return self.clusters != "strongest" or self.max_users is not None
 
     @staticmethod
     def given(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,11 +83,14 @@ class ProblemConfig:
     def of(options: Mapping[str, Any]) -> "ProblemConfig":
         """Return the config of a command, with the cluster size that its channels bring."""
         given, channels = ProblemConfig.given(options), options["channels"]
-        rule = (given.get("cluster_size", "auto"), given.get("cluster_gap_db"))
-        if channels.get("serving_key") is not None and rule != ("auto", None):
+        rule = ("cluster_size", "cluster_gap_db", "clusters", "max_users")
+        changed = [
+            key for key in rule if key in given and given[key] != getattr(ProblemConfig, key)
+        ]
+        if channels.get("serving_key") is not None and changed:
             raise ValueError(
                 "the file's serving mask already fixes the clusters: remove either "
-                "channels.serving_key, or cluster_size and cluster_gap_db"
+                f"channels.serving_key, or {' and '.join(changed)}"
             )
         size = channels.get("network", {}).get("cluster_size") or ProblemConfig.auto_cluster_size
         return ProblemConfig(**given, auto_cluster_size=size)
@@ -81,10 +98,11 @@ class ProblemConfig:
     def builder(self, drop: DropReader) -> "ProblemBuilder":
         """Check the options against one drop, and return what makes the problems of its like."""
         stations, users, _ = drop.shape
-        size, antenna_power = None, None
+        size: float | None = None
+        antenna_power = None
         if self.cluster_size != "auto":
-            size = _cluster_size(self.cluster_size, stations)
-        elif drop.serving is None and self.cluster_gap_db is None:
+            size = _cluster_size(self.cluster_size, stations, self.clusters == "optimized_mean")
+        elif self.chooses_clusters or (drop.serving is None and self.cluster_gap_db is None):
             size = min(check_int("the channels' cluster_size", self.auto_cluster_size, 1), stations)
         if (limits := self.antenna_power_dbm) is not None:
             antenna_power = _watts("antenna_power_dbm", limits, stations, "BS")[:, None]
@@ -114,7 +132,7 @@ class ProblemBuilder:
     power: Tensor
     noise: Tensor
     antenna_power: Tensor | None
-    cluster_size: int | None
+    cluster_size: float | None
     rx_antennas: int | None
     streams: int | None
 
@@ -130,7 +148,10 @@ class ProblemBuilder:
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.complex64,
     ) -> Problems:
-        """Return the middle subcarrier of the drop with number `index`, with no batch axis."""
+        """Return the middle subcarrier of the drop with number `index`, with no batch axis.
+
+        Where the config chooses clusters, `serving` holds the links that they are chosen from.
+        """
         # Refuse a problem that is too large before making its channels.
         require_problem_memory(self.solved_shape(drop), dtype)
         drop, centre = self.observe(drop, index), drop.subcarriers // 2
@@ -187,10 +208,18 @@ class ProblemBuilder:
         return rsrp(channels, rx_antennas=self.rx_antennas)
 
     def clusters(self, gains: Tensor) -> Tensor:
-        """Return the serving mask for the linear gains `[..., B, K]`."""
-        if not self._has_cluster_rule:
+        """Return the serving mask for linear gains `[..., B, K]`, or the links to choose from."""
+        size: Any = None if self.config.chooses_clusters else self.cluster_size
+        if size is None and self.config.cluster_gap_db is None:
             return torch.ones_like(gains, dtype=torch.bool)
-        return select_clusters_by_rsrp(gains, self.cluster_size, gap_db=self.config.cluster_gap_db)
+        return select_clusters_by_rsrp(gains, size, gap_db=self.config.cluster_gap_db)
+
+    def chosen_clusters(self, design: Problem) -> Tensor:
+        """Choose among the links of `design.serving`, if the config `chooses_clusters`."""
+        rule, most = self.config.clusters, self.config.max_users
+        choose = strongest_clusters if rule == "strongest" else optimize_clusters
+        size: dict[str, Any] = {"mean_size" if rule.endswith("mean") else "size": self.cluster_size}
+        return choose(design, **size, max_users=most)
 
     def solved_shape(self, drop: DropReader) -> tuple[int, int, int]:
         """Return the `(B, K, M)` that memory grows with: each receive antenna counts as a user."""
@@ -207,12 +236,17 @@ def _streams(value: Any, rx_antennas: int | None) -> int | None:
     return rx_antennas and (value or rx_antennas)
 
 
-def _cluster_size(value: Any, stations: int) -> int:
+def _cluster_size(value: Any, stations: int, is_mean: bool) -> float:
     if value == "all":
         return stations
-    if not isinstance(value, int):
-        raise TypeError(f"cluster_size must be a whole number, all or auto; got {value!r}")
-    if check_int("cluster_size", value, 1) > stations:
+    if isinstance(value, float) and is_mean:
+        check_number("cluster_size", value, minimum=1)
+    elif isinstance(value, int):
+        check_int("cluster_size", value, 1)
+    else:
+        hint = " (clusters=optimized_mean takes fractions)" if isinstance(value, float) else ""
+        raise TypeError(f"cluster_size must be a whole number, all or auto; got {value!r}{hint}")
+    if value > stations:
         raise ValueError(
             f"cluster_size={value} is larger than the network, which has {stations} "
             f"BS{'' if stations == 1 else 's'}; cluster_size=all uses every BS"

@@ -4,7 +4,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import pairwise, permutations
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -20,9 +20,11 @@ from ucn_torch.experiments.statistics import fairness, half_width_95, percentile
 DropId = tuple[int | None, int]
 
 _FAIRNESS = ("geometric_mean_rate", "least_user_rate", "users_off")
-_RUN_MEANS = ("sum_rate_on_estimates", "hardening_sum_rate")
+_RUN_MEANS = ("sum_rate_on_estimates", "hardening_sum_rate", "mean_cluster_size", "feasible")
+# Means over the problems whose rates are met.
+_POWERS = ("total_power_watts", "power_lower_bound_watts")
 # With the method and its options, these change how a drop is solved, and not the network.
-_OF_THE_SOLVER = ("method", "objective", "warm_start", "dtype")
+_OF_THE_SOLVER = ("method", "objective", "warm_start", "dtype", "clusters")
 _COMPARED = ("sum_rate", "geometric_mean_rate")
 
 
@@ -67,6 +69,12 @@ class SweepPoint:
             known = all(name in result for result in results)
             return fmean([result[name] for result in results], drops) if known else None
 
+        def mean_if_feasible(name: str) -> float | None:
+            met = [result for result in results if result.get("feasible")]
+            counts = [result["feasible"] * result["drops"] for result in met]
+            return fmean([result[name] for result in met], counts) if met else None
+
+        choosing = [result["cluster_seconds"] for result in results if "cluster_seconds" in result]
         rates, (mean, half_width) = self.values("user_rates"), self.estimate("sum_rate")
         of_runs = {name: mean_of_runs(name) for name in ("median_user_rate", "p5_user_rate")}
         return {
@@ -78,6 +86,8 @@ class SweepPoint:
             "seconds_per_drop": sum(result["seconds"] for result in results) / sum(drops),
             **{name: self.estimate(name)[0] for name in _FAIRNESS},
             **{name: mean_of_runs(name) for name in _RUN_MEANS},
+            **{name: mean_if_feasible(name) for name in _POWERS},
+            "cluster_seconds_per_drop": sum(choosing) / sum(drops) if choosing else None,
         }
 
 
@@ -88,6 +98,32 @@ class Pair:
     point: SweepPoint
     against: SweepPoint
     figures: dict[str, Any]
+
+
+def equal_rate_sizes(points: Sequence[SweepPoint]) -> list[float | None]:
+    """Return for each optimized point the size at which the strongest BSs give its objective.
+
+    That is interpolated in a sweep over `cluster_size`, and None outside its range.
+    """
+
+    def figures(point: SweepPoint) -> tuple[float, float | None]:
+        result = point.runs[0].result
+        size = fmean(run.result["mean_cluster_size"] for run in point.runs)
+        name = result["history_of"]
+        return size, point.estimate("least_user_rate" if name == "least_rate" else name)[0]
+
+    def equal_size(point: SweepPoint) -> float | None:
+        settings, (_, rate) = point.settings, figures(point)
+        if settings.get("clusters", "strongest") == "strongest" or rate is None:
+            return None
+        wanted = settings | {"clusters": "strongest", "cluster_size": None}
+        curve = [figures(one) for one in points if one.settings | {"cluster_size": None} == wanted]
+        for (size, low), (larger, high) in pairwise(sorted(curve)):
+            if low is not None and high is not None and low <= rate <= high and low < high:
+                return size + (larger - size) * (rate - low) / (high - low)
+        return None
+
+    return list(map(equal_size, points))
 
 
 def pool_seeds(runs: Sequence[Run], keys: Sequence[str]) -> list[SweepPoint]:

@@ -5,7 +5,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ucn_torch.experiments.gather.plots import plot_rate_cdfs, plot_sweep
-from ucn_torch.experiments.gather.pooling import Pair, SweepPoint, pair_up, pool_seeds
+from ucn_torch.experiments.gather.pooling import (
+    Pair,
+    SweepPoint,
+    equal_rate_sizes,
+    pair_up,
+    pool_seeds,
+)
 from ucn_torch.experiments.gather.runs import Run, find_runs, varying_settings
 from ucn_torch.experiments.store import remove_outputs
 from ucn_torch.experiments.tables import Table, is_number, show
@@ -23,6 +29,10 @@ _RUN_COLUMNS = (
     "sum_rate_on_estimates",
     "hardening_sum_rate",
     "least_rate_upper_bound",
+    "cluster_seconds",
+    "feasible",
+    "total_power_watts",
+    "power_lower_bound_watts",
 )
 # The heading and the format of each printed column.
 _PRINTED = {
@@ -36,7 +46,11 @@ _PRINTED = {
     "geometric_mean_rate": ("geo. mean", ".3f"),
     "least_user_rate": ("least", ".3f"),
     "users_off": ("off", ".3g"),
+    "feasible": ("rates met", ".0%"),
+    "total_power_watts": ("power (W)", ".4g"),
+    "strongest_size_at_equal_rate": ("strongest need", ".2f"),
     "seconds_per_drop": ("s per drop", ".3g"),
+    "cluster_seconds_per_drop": ("s to choose", ".3g"),
 }
 _PRINTED_OF_PAIRS = {
     "shared_drops": ("shared drops", "d"),
@@ -68,7 +82,8 @@ def gather(folders: Sequence[Path], *, x: str | None, output_dir: Path | None) -
     elif x not in keys:
         raise ValueError(f"--x must be a setting that varies ({', '.join(keys)}); got {x!r}")
     folder, pairs = output_dir or folders[0], pair_up(points)
-    rows = [point.figures() for point in points]
+    sizes = zip(points, equal_rate_sizes(points), strict=True)
+    rows = [point.figures() | {"strongest_size_at_equal_rate": size} for point, size in sizes]
     table = Table.of(point.settings | row for point, row in zip(points, rows, strict=True))
     table.write_csv(folder / "gathered.csv")
     Table.of(_run_row(run, keys) for run in runs).write_csv(folder / "gathered_runs.csv")

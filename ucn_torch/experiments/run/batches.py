@@ -31,7 +31,8 @@ class Batch:
 
     `serving` is `[D, B, K]` and `weights` `[D, K]`. The parts of `estimates` begin `[D, S or 1]`.
     `drop` and `subcarrier` are the run's indices of `channels[0, 0]`. The other drops follow on,
-    unless `picked` gives their offsets.
+    unless `picked` gives their offsets. Once `serving` has been chosen, `allowed` holds the links
+    that it was chosen from.
     """
 
     drop: int
@@ -41,6 +42,7 @@ class Batch:
     serving: Tensor
     weights: Tensor | None
     picked: Sequence[int] | None = None
+    allowed: Tensor | None = None
 
     @property
     def problems(self) -> int:
@@ -145,7 +147,7 @@ def _whole_drops(drops: Drops, indices: range, builder: ProblemBuilder) -> Batch
     stacked, serving = torch.stack(channels), _stack(masks)
     if serving is None:
         serving = builder.clusters(_summed_gains(stacked, builder))
-    return Batch(indices[0], 0, stacked, _stack_estimates(estimates), serving, _stack(weights))
+    return Batch(indices[0], 0, stacked, stack_estimates(estimates), serving, _stack(weights))
 
 
 def _parts_of_drop(
@@ -162,7 +164,7 @@ def _parts_of_drop(
     weights = _stack([drop.weights])
     for first in wanted[::block]:
         stop = min(first + block, wanted.stop)
-        estimates = _stack_estimates([drop.read_estimates(first, stop)])
+        estimates = stack_estimates([drop.read_estimates(first, stop)])
         read = Batch(index, first, drop.read(first, stop)[None], estimates, serving[None], weights)
         for offset in range(0, stop - first, size):
             yield read.part(offset, offset + size)
@@ -172,7 +174,7 @@ def _stack(parts: Sequence[Any]) -> Tensor | None:
     return None if parts[0] is None else torch.stack(torch.broadcast_tensors(*parts))
 
 
-def _stack_estimates(estimates: Sequence[Any]) -> Estimates | None:
+def stack_estimates(estimates: Sequence[Any]) -> Estimates | None:
     return estimates[0] and Estimates._make(map(_stack, zip(*estimates, strict=True)))
 
 

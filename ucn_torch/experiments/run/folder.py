@@ -19,6 +19,8 @@ from ucn_torch.experiments.run.solve import Solved
 from ucn_torch.experiments.run.tally import Checksum, Tally
 from ucn_torch.experiments.run.warm import Chain
 from ucn_torch.experiments.store import START_AGAIN, publish, remove_outputs, require_space
+from ucn_torch.precoders.base import Precoder
+from ucn_torch.precoders.min_power import MinPowerPrecoder
 
 OUTPUTS = (
     RESULT,
@@ -33,6 +35,9 @@ OUTPUTS = (
     "user_rate_cdf.png",
     "user_rate_cdf.pdf",
     "hardening_rates.npy",
+    "feasible.npy",
+    "total_power.npy",
+    "power_lower_bound.npy",
 )
 # Arrays that only the summary needs. They never leave `unfinished/`.
 _SCRATCH = ("blank", "reachable", "signal", "received")
@@ -42,7 +47,7 @@ Layouts = dict[str, tuple[tuple[int, ...], np.dtype]]
 
 
 def array_layouts(
-    drop: DropReader, builder: ProblemBuilder, *, dtype: str, save_precoder: bool
+    drop: DropReader, builder: ProblemBuilder, method: Precoder, *, dtype: str, save_precoder: bool
 ) -> Layouts:
     """Return the arrays that a run of such drops keeps a row of for each problem."""
     stations, users, antennas = drop.shape
@@ -55,6 +60,9 @@ def array_layouts(
     if save_precoder:
         streams = () if builder.streams is None else (builder.streams,)
         layouts["precoder"] = ((stations, users, *streams, antennas), np.dtype(dtype))
+    if isinstance(method, MinPowerPrecoder):
+        layouts["feasible"] = ((), np.dtype(bool))
+        layouts["total_power"] = layouts["power_lower_bound"] = ((), np.dtype(np.float64))
     if drop.fading_draws:
         rx_antennas, wide = builder.rx_antennas or 1, np.dtype(np.complex128)
         layouts["signal"] = ((users, rx_antennas, builder.streams or 1), wide)

@@ -1,11 +1,14 @@
 """A whole run: solve batch after batch into a store, or go on from where it stopped."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import torch
 
 from ucn_torch.experiments.drops import Drops
 from ucn_torch.experiments.run.batches import Batch, read_batches
+from ucn_torch.experiments.run.clusters import choose_clusters
 from ucn_torch.experiments.run.folder import OUTPUTS, RunFolder, publish_run
 from ucn_torch.experiments.run.result import PROGRESS, RESULT, read_result
 from ucn_torch.experiments.run.solve import BatchSolver
@@ -57,12 +60,23 @@ class Job:
     def solve(self, report: Callable[[float], None]) -> None:
         """Solve what is left, calling `report` with the number of problems done."""
         store = self.store
-        for batch in self._batches(start=store.tally.problems):
+        for batch in map(self._with_clusters, self._batches(start=store.tally.problems)):
             solved = self.solver.solve(
                 batch, store.chain, lambda done: report(store.tally.problems + done)
             )
             store.add(batch, solved)
             report(store.tally.problems)
+
+    def _with_clusters(self, batch: Batch) -> Batch:
+        """Choose the clusters where a drop begins. Its later batches take the stored ones."""
+        if not self.solver.builder.config.chooses_clusters:
+            return batch
+        if batch.subcarrier:
+            serving = torch.from_numpy(self.store.arrays["serving"].read(batch.drop, 1))
+        else:
+            serving, seconds = choose_clusters(batch, self.drops, self.solver)
+            self.store.tally.cluster_seconds += seconds
+        return replace(batch, serving=serving.view(batch.serving.shape), allowed=batch.serving)
 
     def _add_coverage(self) -> None:
         """Write the arrays that a run of format version 1 did not keep."""

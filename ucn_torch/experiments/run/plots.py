@@ -20,6 +20,7 @@ _HISTORIES = {
     "sum_rate": "Sum rate",
     "geometric_mean_rate": "Geometric mean rate",
     "least_rate": "Least user rate",
+    "power": "Total power",
 }
 
 
@@ -27,14 +28,15 @@ def plot_convergence(result: dict[str, Any], stem: Path) -> None:
     """Draw the `history` of a `result.json` against the iteration."""
     history, method = result["history"], method_of(result)
     on = " on the estimates" if "sum_rate_on_estimates" in result else ""
+    unit = "W" if result["history_of"] == "power" else "bit/s/Hz"
     with saved_figure(stem) as figure:
         axes = figure.subplots()
         axes.plot(history, **method_style(method, markers=len(history) <= _MOST_MARKERS))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
         axes.set(
             xlabel="Iteration",
-            ylabel=f"{_HISTORIES[result['history_of']]} (bit/s/Hz)",
-            title=f"{_title(result)}\n{history[-1]:.6g} bit/s/Hz{on}",
+            ylabel=f"{_HISTORIES[result['history_of']]} ({unit})",
+            title=f"{_title(result)}\n{history[-1]:.6g} {unit}{on}",
         )
 
 

@@ -17,6 +17,7 @@ from ucn_torch.experiments.problem_config import ProblemBuilder, Problems
 from ucn_torch.experiments.run.batches import Batch
 from ucn_torch.experiments.run.warm import Chain, correlation, still_fits
 from ucn_torch.hardening import gain_moments
+from ucn_torch.precoders.min_power import InfeasibleRatesWarning, MinPowerSolution
 from ucn_torch.problem import reachable_users
 
 
@@ -104,13 +105,22 @@ class BatchSolver:
         solved.totals["warm_started"] = float(warm.sum())
         return solved, Chain(solved.arrays["precoder"], anchor)
 
+    @contextmanager
+    def timed(self) -> Iterator[list[float]]:
+        """Yield a list that gets the seconds which the block took, less those of compiling."""
+        seconds: list[float] = []
+        began = clock(self.device)
+        with _timing_compilation(self.kernels) as compiling:
+            yield seconds
+        seconds.append(clock(self.device) - began - sum(compiling))
+
     def _design(self, batch: Batch) -> Problem:
-        with _without_warnings_of_blanks():
+        with without_warnings_of_blanks():
             return batch.problems_of(self.builder, self.device, self.dtype).design
 
     def coverage(self, batch: Batch) -> dict[str, np.ndarray]:
         """Return the arrays that say who can be reached, without solving."""
-        with _without_warnings_of_blanks():
+        with without_warnings_of_blanks():
             return _coverage(batch.problems_of(self.builder, self.device, self.dtype).truth)
 
     @torch.no_grad()
@@ -119,17 +129,18 @@ class BatchSolver:
     ) -> Solved:
         first = None if start is None else torch.from_numpy(start).to(self.device)
         most = max(self.method.iterations, 1)
-        with _without_warnings_of_blanks():
+        with without_warnings_of_blanks():
             problems = batch.problems_of(self.builder, self.device, self.dtype)
-            began = clock(self.device)
-            with _timing_compilation(self.kernels) as compiling:
+            with self.timed() as seconds:
                 solution = self.method.solve(
                     problems.design, start=first, callback=lambda done: report(min(done / most, 1))
                 )
-            seconds = clock(self.device) - began - sum(compiling)
         precoder, truth = solution.precoder, problems.truth
         sum_rates = _checked_sum_rates(truth, precoder, batch)
         tensors = {"precoder": precoder, "user_rates": user_rates(truth, precoder)}
+        if isinstance(solution, MinPowerSolution):
+            tensors |= {"feasible": solution.feasible, "power_lower_bound": solution.lower_bound}
+            tensors["total_power"] = solution.history[:, -1]
         if self.fading_draws:
             tensors |= gain_moments(truth, precoder, known=problems.design.channels)._asdict()
         arrays = {name: _to_numpy(tensor) for name, tensor in tensors.items()}
@@ -139,16 +150,17 @@ class BatchSolver:
             history=solution.history.sum(0, dtype=torch.float64).tolist(),
             iterations=int(solution.iterations.sum()),
             converged=int(solution.converged.sum()),
-            seconds=seconds,
+            seconds=seconds[0],
             totals=_totals(problems, solution),
         )
 
 
 @contextmanager
-def _without_warnings_of_blanks() -> Iterator[None]:
-    """A Problem counts within its batch. The run warns once instead, by the drops' numbers."""
+def without_warnings_of_blanks() -> Iterator[None]:
+    """Warnings count within a batch. The run warns once instead, by the drops' numbers."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BlankChannelWarning)
+        warnings.simplefilter("ignore", InfeasibleRatesWarning)
         warnings.filterwarnings("ignore", "no serving BS can reach")
         yield
 

@@ -51,7 +51,9 @@ def summarise(job: Job) -> RunSummary:
         "power_used_watts": tally.power_used / (tally.problems * stations),
         "max_power_used_watts": tally.max_power_used,
         "power_limit_watts": builder.power.mean().item(),
+        **_least_power(job),
         "seconds": tally.seconds,
+        **({"cluster_seconds": tally.cluster_seconds} if builder.config.chooses_clusters else {}),
         "iterations": tally.iterations / tally.problems,
         "converged": tally.converged / tally.problems,
         "drops": drops,
@@ -84,6 +86,24 @@ def _weights(job: Job) -> np.ndarray:
     if first.weights is None:
         return np.ones((len(job.drops), first.shape[1]))
     return np.array([drop.weights for drop in job.drops], dtype=np.float64)
+
+
+def _least_power(job: Job) -> dict[str, Any]:
+    """Return which problems have their rates met, and the mean power and bound of those."""
+    arrays, problems = job.store.arrays, job.problems
+    if "feasible" not in arrays:
+        return {}
+    feasible = arrays["feasible"].read(0, problems)[:, 0]
+
+    def mean(name: str) -> float | None:
+        return float(arrays[name].read(0, problems)[feasible].mean()) if feasible.any() else None
+
+    return {
+        "feasible": float(feasible.mean()),
+        "total_power_watts": mean("total_power"),
+        "power_lower_bound_watts": mean("power_lower_bound"),
+        "infeasible_drops": np.unique(np.flatnonzero(~feasible) // job.store.subcarriers).tolist(),
+    }
 
 
 def _hardening_rates(job: Job) -> np.ndarray:

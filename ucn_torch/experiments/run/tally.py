@@ -27,7 +27,8 @@ class Checksum:
                     each = error.expand(*known.shape[:2], *error.shape[2:])
                     self.errors = crc32(each, self.errors)
         if batch.subcarrier == 0:
-            self.serving = crc32(batch.serving, self.serving)
+            given = batch.serving if batch.allowed is None else batch.allowed
+            self.serving = crc32(given, self.serving)
             if batch.weights is not None:
                 self.weights = crc32(batch.weights, self.weights)
 
@@ -41,6 +42,7 @@ class Tally:
     iterations: int = 0
     converged: int = 0
     seconds: float = 0.0
+    cluster_seconds: float = 0.0
     power_used: float = 0.0
     max_power_used: float = 0.0
     links: int = 0

@@ -95,7 +95,7 @@ def _build_job(command: Command, folder: Path) -> Job:
         links=first.shape[:2],
         band=(first.subcarriers,) if is_wideband else (),
         layouts=array_layouts(
-            first, builder, dtype=options["dtype"], save_precoder=options["save_precoder"]
+            first, builder, method, dtype=options["dtype"], save_precoder=options["save_precoder"]
         ),
         settings=settings,
     )

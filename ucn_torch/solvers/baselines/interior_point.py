@@ -20,7 +20,7 @@ from ucn_torch.solvers.baselines.uplink import Filters, Uplink
 _MOST_RISE, _MOST_SIGNAL_CHANGE = 10.0, 2.5
 
 
-class Pace(NamedTuple):
+class StepRule(NamedTuple):
     """How fast the slacks shrink.
 
     Attributes:
@@ -37,7 +37,7 @@ class Pace(NamedTuple):
     most_shortening: float
 
 
-class State(NamedTuple):
+class PrimalDual(NamedTuple):
     """The duals of `Uplink`, the downlink signal of each user, and the slack of each limit."""
 
     duals: Tensor
@@ -59,7 +59,7 @@ class Iterate(NamedTuple):
         uplink_sinr, downlink_sinr: `[N, K]`; the downlink's is that of `signal`.
     """
 
-    state: State
+    state: PrimalDual
     found: Filters
     coupling: Tensor
     received: Tensor
@@ -68,7 +68,7 @@ class Iterate(NamedTuple):
     downlink_sinr: Tensor
 
     @staticmethod
-    def at(uplink: Uplink, state: State, price: Tensor | None = None) -> "Iterate":
+    def at(uplink: Uplink, state: PrimalDual, price: Tensor | None = None) -> "Iterate":
         found, users = uplink.solve(state.duals, state.signal, price), state.signal.shape[1]
         coupling = found.terms * ratio(1.0, state.duals)[:, None]
         received = (state.signal[:, None] @ coupling)[:, 0]
@@ -117,7 +117,7 @@ class Newton:
         self._is_signal = (entry >= duals) & (entry < duals + users)
         self._highest = torch.where(self._is_signal, _MOST_SIGNAL_CHANGE, _MOST_RISE).double()
 
-    def step(self, here: Iterate, residuals: Residuals, aim: Tensor, pace: Pace) -> State:
+    def step(self, here: Iterate, residuals: Residuals, aim: Tensor, rule: StepRule) -> PrimalDual:
         """Step towards a sum `aim`, `[N, 1]`, of the limits' `multiplier * slack`."""
         state, found = here.state, here.found
         (users, limits), duals = self._sizes, state.duals.shape[1]
@@ -140,12 +140,12 @@ class Newton:
             errors = torch.nn.functional.pad(errors, (0, 2))
             change = torch.linalg.solve_ex(matrix, errors).result[:, :-2]
         change = torch.cat([change, to_aim - change[:, users:duals]], 1)
-        lowest = torch.where(self._is_signal, -self._highest, -pace.most_fall)
+        lowest = torch.where(self._is_signal, -self._highest, -rule.most_fall)
         excess = torch.maximum(change / lowest, change / self._highest).amax(1, keepdim=True)
-        change = (change / excess.clamp(1, pace.most_shortening)).clamp(lowest, self._highest)
+        change = (change / excess.clamp(1, rule.most_shortening)).clamp(lowest, self._highest)
         # Multipliers move along lines: an antenna's can then replace its BS's at the same noise.
         moved = torch.cat(state, 1) * torch.where(self._is_signal, change.exp(), 1 + change)
-        return State(*moved.split_with_sizes((duals, users, limits), 1))
+        return PrimalDual(*moved.split_with_sizes((duals, users, limits), 1))
 
 
 def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:

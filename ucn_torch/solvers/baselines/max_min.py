@@ -14,9 +14,9 @@ from ucn_torch._support.tensors import select
 from ucn_torch.solvers.baselines.interior_point import (
     Iterate,
     Newton,
-    Pace,
+    PrimalDual,
     Residuals,
-    State,
+    StepRule,
     ratio,
 )
 from ucn_torch.solvers.baselines.uplink import Uplink
@@ -25,9 +25,9 @@ from ucn_torch.solvers.core.network import Network
 
 _FIRST_SLACK, _FIRST_LOAD = 0.2, 0.5
 # Most networks are nearly done after the bold steps. On the others, more of them can cycle.
-_BOLD, _BOLD_STEPS, _CAREFUL = Pace(0.05, 0.03, 0.97, 10), 4, Pace(0.1, 0.1, 0.9, 10)
-# The rare network that cycles all the same starts again, at another pace.
-_FIRST_TRY_STEPS, _SECOND_TRY = 40, Pace(0.2, 0.1, 0.9, 30)
+_BOLD, _BOLD_STEPS, _CAREFUL = StepRule(0.05, 0.03, 0.97, 10), 4, StepRule(0.1, 0.1, 0.9, 10)
+# The rare network that cycles all the same starts again, by another rule.
+_FIRST_TRY_STEPS, _SECOND_TRY = 40, StepRule(0.2, 0.1, 0.9, 30)
 
 
 class Certified(NamedTuple):
@@ -65,8 +65,8 @@ class MaxMin:
         if number == _FIRST_TRY_STEPS:
             self._state = self._start
             return
-        pace = _CAREFUL if number < _FIRST_TRY_STEPS else _SECOND_TRY
-        pace = _BOLD if number < _BOLD_STEPS else pace
+        rule = _CAREFUL if number < _FIRST_TRY_STEPS else _SECOND_TRY
+        rule = _BOLD if number < _BOLD_STEPS else rule
         state, counted, users = here.state, self._counted, self._rates.shape[1]
         # The targets' logarithms are linearised at the share that users have in the mean.
         rates = here.downlink_sinr.log1p().sum(1, keepdim=True) / self._rates.sum(1, keepdim=True)
@@ -77,19 +77,19 @@ class MaxMin:
         highest = torch.where(counted, up, -torch.inf).amax(1, keepdim=True)
         gap = highest - torch.where(counted, scaled, torch.inf).amin(1, keepdim=True)
         slack = state.complementarity().sum(1, keepdim=True)
-        aim = torch.minimum(slack, torch.maximum(pace.of_slack * slack, pace.of_gap * gap))
+        aim = torch.minimum(slack, torch.maximum(rule.of_slack * slack, rule.of_gap * gap))
         residuals = Residuals(up, down, ratio(rates, fraction))
-        duals, signal, slack = self._newton.step(here, residuals, aim, pace)
-        self._state = State(_normalised(duals[:, :users], duals[:, users:]), signal, slack)
+        duals, signal, slack = self._newton.step(here, residuals, aim, rule)
+        self._state = PrimalDual(_normalised(duals[:, :users], duals[:, users:]), signal, slack)
 
-    def _first_state(self) -> State:
+    def _first_state(self) -> PrimalDual:
         """Take equal multipliers, and powers that come close to the targets' SINRs."""
         uplink, signal = self._uplink, self._rates / self._rates.amax(1, keepdim=True)
         multipliers = signal.new_ones(len(signal), uplink.limits)
         duals = _normalised(ratio(signal, uplink.gains.sum(1)), multipliers)
         terms = uplink.solve(duals, signal).terms * signal[..., None]
         mean_load = terms[..., signal.shape[1] :].sum((1, 2))[:, None]
-        return State(
+        return PrimalDual(
             _normalised(terms.sum(2), multipliers),
             ratio(_FIRST_LOAD * signal, mean_load),
             _FIRST_SLACK * multipliers,

@@ -18,9 +18,9 @@ from ucn_torch._support.tensors import energy, select
 from ucn_torch.solvers.baselines.interior_point import (
     Iterate,
     Newton,
-    Pace,
+    PrimalDual,
     Residuals,
-    State,
+    StepRule,
     ratio,
 )
 from ucn_torch.solvers.baselines.max_min import MaxMin
@@ -28,7 +28,7 @@ from ucn_torch.solvers.baselines.uplink import Uplink
 from ucn_torch.solvers.core.loop import Callback
 from ucn_torch.solvers.core.network import Network
 
-_BOLD, _BOLD_STEPS, _CAREFUL = Pace(0.05, 0.03, 0.97, 10), 4, Pace(0.1, 0.1, 0.9, 10)
+_BOLD, _BOLD_STEPS, _CAREFUL = StepRule(0.05, 0.03, 0.97, 10), 4, StepRule(0.1, 0.1, 0.9, 10)
 # The first multipliers add up to this share of the uplink's powers.
 _FIRST_MULTIPLIERS = 0.1
 # Max-min joins in after this many steps.
@@ -122,7 +122,7 @@ class _Descent:
         alone = ratio(self._targets, ratio(uplink.gains, price[..., None]).sum(1))
         found = uplink.solve(self._first_duals(alone), self._targets, price)
         duals = self._first_duals(ratio(self._targets, found.inverse_cost))
-        self._state = State(duals, self._targets, price.new_ones(len(price), uplink.limits))
+        self._state = PrimalDual(duals, self._targets, price.new_ones(len(price), uplink.limits))
 
     def evaluate(self) -> Iterate:
         return Iterate.at(self._uplink, self._state, self._price)
@@ -134,19 +134,19 @@ class _Descent:
         return torch.where((here.uplink_sinr <= self._targets).all(1), bound, 0.0)
 
     def step(self, here: Iterate, number: int, bound: Tensor) -> None:
-        pace, users = _BOLD if number < _BOLD_STEPS else _CAREFUL, self._targets.shape[1]
+        rule, users = _BOLD if number < _BOLD_STEPS else _CAREFUL, self._targets.shape[1]
         state, powers = here.state, here.state.duals[:, :users]
         sinrs = torch.stack([here.uplink_sinr, here.unscaled_sinr()])
         up, down = torch.where(self._counted, (sinrs / self._targets).log(), 0.0)
         overload = (here.received[:, users:] + state.slack).log()
         error = torch.cat([up, down, overload], 1).abs().amax(1, keepdim=True).clamp_max(1)
         slack, total = state.complementarity().sum(1, keepdim=True), powers.sum(1, keepdim=True)
-        aim = torch.maximum(pace.of_slack * slack, pace.of_gap * error * total).minimum(slack)
+        aim = torch.maximum(rule.of_slack * slack, rule.of_gap * error * total).minimum(slack)
         aim = torch.maximum(aim, _LEAST_AIM * self._gap * bound[:, None])
         # The bound needs an uplink just short of the targets. This margin costs it half the aim.
         sensitivity = total + (powers * here.received[:, :users]).sum(1, keepdim=True)
         residuals = Residuals(up + self._counted * (aim / (2 * sensitivity)), down)
-        self._state = self._newton.step(here, residuals, aim, pace)
+        self._state = self._newton.step(here, residuals, aim, rule)
 
     def _first_duals(self, powers: Tensor) -> Tensor:
         multiplier = powers.sum(1, keepdim=True) * (_FIRST_MULTIPLIERS / self._uplink.limits)
