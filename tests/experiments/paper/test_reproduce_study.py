@@ -8,9 +8,8 @@ import torch
 from scipy.optimize import brentq
 
 from ucn_torch import Problem, RZFPrecoder, select_clusters
-from ucn_torch.experiments.paper.study_rzf import study_rzf
-from ucn_torch.experiments.paper.study_wmmse import study_wmmse
-from ucn_torch.experiments.paper.verdicts import converged_at, count_claim, gain_claim, lead_claim
+from ucn_torch.experiments.paper.claims import converged_at, count_claim, gain_claim, lead_claim
+from ucn_torch.experiments.paper.study import study_rzf, study_wmmse
 
 B, K, M = 3, 7, 4
 

@@ -1,34 +1,90 @@
-"""Every number that the paper states, beside ours, figure by figure."""
+"""Every number that the paper states, beside ours, and the rules for "converged" and "holds"."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ucn_torch.experiments.paper.figures import GRADIENT_METHODS, timed, timed_symplectic
-from ucn_torch.experiments.paper.readings import Reading
-from ucn_torch.experiments.paper.results import Results, gain
-from ucn_torch.experiments.paper.settings import (
+from ucn_torch.experiments.paper.plan import (
     COMPARED_ITERATIONS,
     LOW_POWER_DBM,
     MIDDLE_POWER_DBM,
     POWER_DBM,
     PaperSettings,
+    Results,
     Solve,
+    gain,
 )
-from ucn_torch.experiments.paper.verdicts import (
-    Claim,
-    bound_claim,
-    converged_at,
-    count_claim,
-    gain_claim,
-    lead_claim,
-)
+from ucn_torch.experiments.paper.readings import Reading
 
+_CONVERGED_WITHIN = 0.01
+_HOLDS_WITHIN = 0.25
 # In percent: over WMMSE from RZF and from a random start, and from one cluster size to the next.
 OVER_WMMSE, RANDOM_OVER_WMMSE, OVER_CELLULAR, OVER_CLUSTERED = 29.3, 13.2, 86.6, 28.9
 EARLY_OVER_NAGD, FINAL_OVER_NAGD = 6.86, 3.97
 # A line search costs about the same in every iteration, so a few tell its cost.
 _COSTED_ITERATIONS = 10
+
+
+class Claim(NamedTuple):
+    """A statement of the paper, with `values`, our figure for it on each drop."""
+
+    statement: str
+    paper: str
+    ours: str
+    holds: str
+    values: np.ndarray
+
+
+def converged_at(rates: np.ndarray, within: float = _CONVERGED_WITHIN) -> np.ndarray:
+    """Return each drop's first iteration within that share of the run's final rate."""
+    return (rates >= (1 - within) * rates[:, -1:]).argmax(1)
+
+
+def is_near(ours: float, paper: float) -> bool:
+    return abs(ours - paper) <= _HOLDS_WITHIN * abs(paper)
+
+
+def percent(value: float) -> str:
+    return f"{value:+.1f}%"
+
+
+def gain_claim(statement: str, paper: float, gains: np.ndarray) -> Claim:
+    """A stated percentage. Short of holding, it may still have the right sign on every drop."""
+    mean = float(gains.mean())
+    if is_near(mean, paper):
+        holds = "yes"
+    elif (gains * paper > 0).all():
+        holds = "sign only, " + ("larger" if abs(mean) > abs(paper) else "smaller")
+    else:
+        holds = "no"
+    return Claim(statement, f"{paper:+g}%", _spread(gains, "{:+.1f}", "%"), holds, gains)
+
+
+def count_claim(statement: str, paper: int, counts: np.ndarray) -> Claim:
+    holds = "yes" if is_near(float(counts.mean()), paper) else "no"
+    return Claim(statement, str(paper), _spread(counts, "{:.0f}"), holds, counts)
+
+
+def lead_claim(statement: str, gains: np.ndarray) -> Claim:
+    """That one method is above another, with no figure stated."""
+    return Claim(statement, "above 0", _spread(gains, "{:+.1f}", "%"), _always(gains > 0), gains)
+
+
+def bound_claim(
+    statement: str, paper: str, values: np.ndarray, met: np.ndarray, form: str
+) -> Claim:
+    return Claim(statement, paper, _spread(values, form), _always(met), values)
+
+
+def _always(met: np.ndarray) -> str:
+    return "yes" if met.all() else "on some drops" if met.any() else "no"
+
+
+def _spread(values: np.ndarray, form: str, unit: str = "") -> str:
+    mean, low, high = (form.format(value) for value in (values.mean(), values.min(), values.max()))
+    return f"{mean}{unit}" if low == high else f"{mean}{unit} ({low} to {high})"
 
 
 def _final_gain(results: Results, solve: Solve, reference: Solve) -> np.ndarray:

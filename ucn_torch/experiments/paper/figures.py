@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ucn_torch.experiments.paper.results import Results
-from ucn_torch.experiments.paper.settings import (
+from ucn_torch.experiments.paper.plan import (
     COMPARED_ITERATIONS,
     FIXED_STEPS,
     LOW_POWER_DBM,
     MIDDLE_POWER_DBM,
     POWER_DBM,
     PaperSettings,
+    Results,
     Solve,
 )
 

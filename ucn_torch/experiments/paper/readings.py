@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ucn_torch.experiments.paper.figures import Chart, against_iteration
-from ucn_torch.experiments.paper.results import Results, gain
-from ucn_torch.experiments.paper.settings import PaperSettings, Solve
-from ucn_torch.experiments.paper.study_rzf import INVERSES, SCALINGS
-from ucn_torch.experiments.paper.study_wmmse import MULTIPLIERS, ORDERS
+from ucn_torch.experiments.paper.plan import PaperSettings, Results, Solve, gain
+from ucn_torch.experiments.paper.study import INVERSES, MULTIPLIERS, ORDERS, SCALINGS
 
 _WMMSE_READINGS = (("in_turn", "user"), ("at_once", "bs"), ("at_once", "user"))
 _RZF_READINGS = (("joint", "bs"), ("local", "user"), ("own", "bs"))

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 from ucn_torch._support.atomic import write_text
 from ucn_torch.experiments.paper import claims, figures, tables
+from ucn_torch.experiments.paper.claims import Claim
 from ucn_torch.experiments.paper.figures import Chart
+from ucn_torch.experiments.paper.plan import PaperSettings, Results
 from ucn_torch.experiments.paper.plots import plot_chart
 from ucn_torch.experiments.paper.readings import Headline, Reading, all_readings, readings
-from ucn_torch.experiments.paper.results import Results
-from ucn_torch.experiments.paper.settings import PaperSettings
-from ucn_torch.experiments.paper.verdicts import Claim
 
 _ChartOf = Callable[[PaperSettings, Results], Chart]
 _ClaimsOf = Callable[[PaperSettings, Results], Iterable[Claim]]

@@ -1,11 +1,14 @@
-"""Carry out a plan, one drop at a time, through the cache."""
+"""Carry out a plan, one drop at a time. Each solve is kept under a hash of all that decides it."""
 
+import hashlib
 import itertools
+import json
 import math
 import platform
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,18 +18,52 @@ from ucn_torch import Problem, check_precoder, dbm_to_watts, sum_rate
 from ucn_torch.channels.source import centre_channels
 from ucn_torch.experiments.benchmark.timing import rate_against_time
 from ucn_torch.experiments.drops import Drops
-from ucn_torch.experiments.paper.cache import SolveCache, SolveRecord, digest
-from ucn_torch.experiments.paper.results import SolvedPlan
-from ucn_torch.experiments.paper.settings import PaperSettings, Solve
-from ucn_torch.experiments.paper.study_rzf import study_rzf
-from ucn_torch.experiments.paper.study_wmmse import study_wmmse
+from ucn_torch.experiments.paper.plan import PaperSettings, Solve, SolvedPlan, SolveRecord
+from ucn_torch.experiments.paper.study import study_rzf, study_wmmse
 from ucn_torch.experiments.problem_config import ProblemConfig
-from ucn_torch.experiments.store import solver_digest, source_digest
+from ucn_torch.experiments.store import RecordFormat, solver_digest, source_digest
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.registry import build_method
 from ucn_torch.solvers.kernels import path_for
 
+_FORMAT = RecordFormat("ucn-reproduce", 1, "ucn-torch-reproduce-solve", indent=None)
 _POSING_CODE = ("experiments/problem_config.py", "experiments/paper/solver.py")
+
+
+def digest(*tensors: Tensor) -> str:
+    """Return a hash of the tensors' shapes, types and values."""
+    hasher = hashlib.sha256()
+    for tensor in tensors:
+        hasher.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
+        hasher.update(tensor.detach().cpu().resolve_conj().numpy().tobytes())
+    return hasher.hexdigest()
+
+
+class SolveCache:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def load(self, key: dict[str, Any]) -> SolveRecord | None:
+        """Return the record of `key`, or `None` if it is absent or damaged."""
+        try:
+            stored = _FORMAT.read(self._path(key))
+            rates, iterates, seconds = (
+                [float(x) for x in stored[name]] for name in ("rates", "iterates", "seconds")
+            )
+            return (
+                SolveRecord(rates, iterates, seconds, float(stored["cpu_seconds"]))
+                if rates
+                else None
+            )
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return None
+
+    def store(self, key: dict[str, Any], record: SolveRecord) -> None:
+        _FORMAT.write(self._path(key), {"key": key} | record._asdict())
+
+    def _path(self, key: dict[str, Any]) -> Path:
+        name = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
+        return self.folder / f"{name[:32]}.json"
 
 
 def build_layer(solve: Solve, seed: int) -> Precoder:
@@ -119,7 +156,7 @@ class PlanSolver:
             "kernels": path_for(self._device, self._dtype),
         }
         if solve.study_rzf or solve.study_wmmse:
-            key["study"] = source_digest("experiments/paper/study_*.py")
+            key["study"] = source_digest("experiments/paper/study.py")
         if solve.timed:
             key["clock"] = source_digest("experiments/benchmark/timing.py")
             key["machine"] = [platform.node(), str(self._device), torch.get_num_threads()]

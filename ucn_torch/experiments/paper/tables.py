@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from ucn_torch.experiments.paper import claims
+from ucn_torch.experiments.paper.claims import Claim, is_near, percent
 from ucn_torch.experiments.paper.figures import Chart
+from ucn_torch.experiments.paper.plan import PaperSettings
 from ucn_torch.experiments.paper.readings import Headline, Reading
-from ucn_torch.experiments.paper.settings import PaperSettings
-from ucn_torch.experiments.paper.verdicts import Claim, is_near, percent
 from ucn_torch.experiments.tables import Table
 
 _STATED = (claims.OVER_WMMSE, claims.RANDOM_OVER_WMMSE, claims.OVER_CELLULAR, claims.OVER_CLUSTERED)

@@ -11,12 +11,10 @@ from ucn_torch._support.checks import check_choice, check_int, check_number
 from ucn_torch.channels.uma import UMaDrop
 from ucn_torch.experiments.command import CONFIG, Command, noting
 from ucn_torch.experiments.drops import Drops, open_drops
-from ucn_torch.experiments.paper.cache import SolveCache
 from ucn_torch.experiments.paper.layout import DropLayout, plot_layout
+from ucn_torch.experiments.paper.plan import COMPARED_ITERATIONS, PaperSettings, Plan, SolvedPlan
 from ucn_torch.experiments.paper.report import FIGURES, Report
-from ucn_torch.experiments.paper.results import Plan, SolvedPlan
-from ucn_torch.experiments.paper.settings import COMPARED_ITERATIONS, PaperSettings
-from ucn_torch.experiments.paper.solver import PlanSolver
+from ucn_torch.experiments.paper.solver import PlanSolver, SolveCache
 from ucn_torch.experiments.problem_config import ProblemConfig
 from ucn_torch.experiments.store import RecordFormat, claim_folder, publish
 
@@ -68,7 +66,7 @@ def reproduce(command: Command) -> tuple[Report, Path]:
 
 def _cache_folder(cache_dir: Any, folder: Path) -> Path:
     if cache_dir is None:
-        # The default output_dir is new each time, and the same command must still go on.
+        # The default output_dir is new each time, and the same command must still resume.
         return (_DEFAULT_PARENT if folder.parent == _DEFAULT_PARENT else folder) / "cache"
     if not isinstance(cache_dir, str) or not cache_dir:
         raise ValueError(f"cache_dir must be the path of a folder, got {cache_dir!r}")
@@ -139,7 +137,7 @@ def _solve(solver: PlanSolver, plan: Plan, command: Command) -> SolvedPlan:
             command.say(f"Drop {drop}: {done} of {total} solves, {solver.solved.reused} reused")
 
     def kept() -> str | None:
-        return f"{done} of {total} solves kept; repeat the command to go on" if done else None
+        return f"{done} of {total} solves kept; repeat the command to resume" if done else None
 
     with noting(kept), command.progress("solving", total) as set_progress:
         return solver.carry_out(plan.needs, report)
