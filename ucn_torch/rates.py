@@ -144,8 +144,7 @@ def _reception(problem: Problem, precoder: Tensor) -> Reception:
     effective, noise = _received(problem, precoder)
     if problem.rate == "mean":
         return Reception.of(effective, noise)
-    samples = effective.shape[-5]
-    return Reception.hardened(effective, noise.mean(-2), noise.new_full((samples,), 1 / samples))
+    return Reception.hardened(effective, noise.mean(-2))
 
 
 def _noise(problem: Problem) -> Tensor:

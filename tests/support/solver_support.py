@@ -11,9 +11,7 @@ import ucn_torch
 from ucn_torch import Problem
 from ucn_torch.precoders import registry
 from ucn_torch.solvers.baselines.wmmse import GaussSeidel
-from ucn_torch.solvers.core.limits import AntennaLimits
-from ucn_torch.solvers.symplectic.antenna_mass import AntennaLinkMass
-from ucn_torch.solvers.symplectic.link_mass import LinkMass
+from ucn_torch.solvers.symplectic.forms import per_link_form
 
 FIELDS = ("channels", "power", "noise", "serving", "weights")
 
@@ -50,8 +48,7 @@ class CurvatureGaussSeidel(ucn_torch.SymplecticPrecoder):
         super().__init__(mass="curvature", **options)
 
     def _forms(self, network):
-        form = AntennaLinkMass if isinstance(network.limits, AntennaLimits) else LinkMass
-        return [(form(self._settings()), None)]
+        return [(per_link_form(network)(self._settings()), None)]
 
 
 class WMMSEGaussSeidel(ucn_torch.WMMSEPrecoder):

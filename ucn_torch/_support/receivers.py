@@ -30,14 +30,13 @@ class Reception(NamedTuple):
         return Reception._from(_own_streams(effective), others, noise)
 
     @staticmethod
-    def hardened(effective: Tensor, noise: Tensor, shares: Tensor) -> "Reception":
+    def hardened(effective: Tensor, noise: Tensor) -> "Reception":
         """For users who know only A's mean over the samples of `[..., S, t, D, k, N]`.
 
-        A's variation is interference. `shares`, `[S]`, are the samples' weights in the mean.
+        A's variation is interference.
         """
-        shares = shares[:, None, None, None, None]
-        mean = (effective * shares).sum(-5, keepdim=True)
-        others = (effective - mean * _is_own(effective)) * shares.sqrt()
+        mean = effective.mean(-5, keepdim=True)
+        others = (effective - mean * _is_own(effective)) * effective.shape[-5] ** -0.5
         return Reception._from(
             _own_streams(mean.squeeze(-5)), others.flatten(-5, -3).movedim(-3, -1), noise
         )

@@ -15,6 +15,7 @@ from ucn_torch._support.precision import full_precision, hold_in_backward
 from ucn_torch.precoders.compiled import register_layer, solve_as_operator
 from ucn_torch.precoders.implicit import detached
 from ucn_torch.problem import (
+    SAMPLE_FIELDS,
     Problem,
     as_precoder,
     flatten_problem,
@@ -26,8 +27,8 @@ from ucn_torch.solvers.core.network import Network
 from ucn_torch.solvers.core.scaling import network_of
 from ucn_torch.solvers.kernels import native_kernels
 
-# The optional fields that change only a snapshot's rates and their gradient.
-RATE_FIELDS = ("objective", "rx_antennas", "error_covariance", "error_variance")
+# The optional fields that a method gets from the network's rates, gradient and BS limits alone.
+RATE_FIELDS = ("objective", "rx_antennas", "error_covariance", "error_variance", *SAMPLE_FIELDS)
 
 
 class UnsupportedFieldError(ValueError):
@@ -150,10 +151,14 @@ class Precoder(nn.Module):
             start = network.to_position(start.reshape(*network.serving.shape, -1))
         outcome = self._solve(network, start, callback)
         precoder = network.to_precoder(outcome.position).reshape(problem.precoder_shape)
-        trajectory = (outcome.trajectory / math.log(2)).view(*batch, -1)
+        trajectory = outcome.trajectory / math.log(2)
         # A step that overflowed is never the best one.
         history = trajectory.nan_to_num(0.0).cummax(-1).values
-        iterations, converged = outcome.iterations.view(batch), outcome.converged.view(batch)
+        history, trajectory = (
+            network.ties.of_instances(values).view(*batch, -1) for values in (history, trajectory)
+        )
+        iterations = outcome.iterations.view(*batch, -1).amax(-1)
+        converged = outcome.converged.view(*batch, -1).all(-1)
         return Solution(precoder, history, iterations, converged, trajectory)
 
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:

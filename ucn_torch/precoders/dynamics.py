@@ -38,9 +38,10 @@ class RattlePrecoder(IterativePrecoder):
         return choose_forms(self.mass, network, settings)
 
     def _supported_fields(self) -> tuple[str, ...]:
-        if self.mass == "identity" or self.full_power:
-            return RATE_FIELDS
-        return (*RATE_FIELDS, "antenna_power")
+        if self.mass == "identity":
+            # Its step controller would give each sample a step of another length.
+            return tuple(name for name in RATE_FIELDS if name not in ("power_limit", "rate"))
+        return RATE_FIELDS if self.full_power else (*RATE_FIELDS, "antenna_power")
 
     def _remedy(self, field: str) -> str:
         return "use mass='curvature'" if self.mass == "identity" else "set full_power=False"

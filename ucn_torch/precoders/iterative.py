@@ -150,9 +150,11 @@ class IterativePrecoder(Precoder):
         log_noise = self._annealing(network) if given is None else None
         if self.starts == 1:
             return self._iterate(form, network.annealed(log_noise), start, incumbent, callback)
-        count = len(start)
+        # Each copy of an instance keeps its entries together.
+        count, entries = len(start), network.ties.groups
         index = torch.arange(count * self.starts, device=start.device)
-        instance, draw = index // self.starts, index % self.starts
+        instance = index // (entries * self.starts) * entries + index % entries
+        draw = index // entries % self.starts
         copies = network.instances(instance)
         if log_noise is not None:
             copies = copies.annealed(log_noise[instance])
@@ -162,7 +164,12 @@ class IterativePrecoder(Precoder):
         if incumbent is not None:
             incumbent = Point(*(field[instance] for field in incumbent))
         outcome = self._iterate(form, copies, start, incumbent, callback)
-        return _best_of_starts(outcome, count, self.starts)
+        copies_last = (
+            field.unflatten(0, (-1, self.starts, entries)).movedim(1, 2) for field in outcome
+        )
+        return _best_of_starts(
+            Outcome(*(field.flatten(0, 2) for field in copies_last)), count, self.starts
+        )
 
     def _first_position(self, form: Form, network: Network) -> Tensor:
         if self.start == "auto":

@@ -52,13 +52,14 @@ class _AutogradPrecoder(Precoder):
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:
         if start is None:
             start = gradient_start(selected_streams(network))
-        if len(start) == 1:
+        entries = network.ties.groups
+        if len(start) == entries:
             return self._solve_one(network, start, callback)
         # L-BFGS searches along one line, which would couple the instances.
         starts = network.links.unpack(start)
         found: list[Outcome] = []
-        for index in torch.arange(len(start), device=start.device).split(1):
-            part, is_last = network.instances(index), len(found) == len(start) - 1
+        for index in torch.arange(len(start), device=start.device).split(entries):
+            part, is_last = network.instances(index), len(found) == len(start) // entries - 1
             one = self._solve_one(
                 part, part.links.pack(starts[index]), callback if is_last else None
             )
@@ -78,8 +79,8 @@ class _AutogradPrecoder(Precoder):
             # The packing has spare slots, where a BS does not serve: they must stay silent.
             served = scale(from_pairs(variable), network.links.active)
             position = network.within_limits(served, full_power=True)
-            rate = network.point(position).value
-            rates.append(rate.detach())
+            rate = network.ties.of_instances(network.point(position).value)
+            rates.append(network.ties.to_entries(rate.detach()))
             if rate.item() > best_rate:
                 best, best_rate = position.detach(), rate.item()
             if callback is not None and len(rates) > 1:

@@ -129,7 +129,9 @@ class UnrolledPrecoder(RattlePrecoder):
                 found = torch.stack(form.fixed_dynamics(network, start), 1)
                 values = found if values is None or mask is None else select(mask, found, values)
         assert values is not None
-        step_size, damping = values.view(*problem.batch_shape, 2, self.layers).unbind(-2)
+        step_size, damping = (
+            network.ties.of_instances(values).view(*problem.batch_shape, 2, self.layers).unbind(-2)
+        )
         return step_size, damping
 
     def _solve(self, network: Network, start: Tensor | None, callback: Callback | None) -> Outcome:

@@ -1,7 +1,8 @@
-"""The fractional power rules of Demir, Björnson and Sanguinetti (2021), met on each fading draw.
+"""The fractional power rules of Demir, Björnson and Sanguinetti (2021).
 
-The book takes gains and shares as means over the fading, and limits only the mean power. Here they
-are those of the draw. A rule yields one link vector within the limits for each choice of exponents.
+The book takes norms, gains and shares as means over the fading, and limits only the mean power. So
+do these rules under mean limits or the hardening bound; otherwise each draw has its own. A rule
+yields link vectors within the limits, at least one for each choice of exponents.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,10 @@ from ucn_torch.solvers.core.limits import AntennaLimits
 from ucn_torch.solvers.core.network import Network
 from ucn_torch.solvers.core.products import widened
 
+# Under the hardening bound with limits on each draw, clipping makes gains vary. These factors on
+# the amplitude are tried, to clip less.
+_BACK_OFF = (1.0, 0.8, 0.65, 0.5, 0.35)
+
 
 def by_user(
     network: Network, directions: Tensor, exponents: Iterable[tuple[float, float]]
@@ -24,8 +29,10 @@ def by_user(
     Its gain is summed over its cluster, and its share is the most of its power on one BS. The book
     bounds each load by that share, and so spends a fraction of what the true loads allow.
     """
-    directions = directions * inverse_sqrt(energy(directions).sum(1))[:, None, :, None]
-    sent = abs_squared(directions)
+    directions = (
+        directions * inverse_sqrt(_mean(network, energy(directions).sum(1)))[:, None, :, None]
+    )
+    sent = _mean(network, abs_squared(directions))
     shares = sent.sum(3)
     loads = shares[..., None]
     if isinstance(network.limits, AntennaLimits):
@@ -38,17 +45,31 @@ def by_user(
         load = (power[:, None, None] @ loads).amax(3)
         fullest = (load * network.serving).amax(1)
         amplitude = safe_sqrt(power * _raised(fullest, -1)).to(network.weights.dtype)
-        yield scale(unit, network.links.of_users(amplitude))
+        yield from _within_limits(network, scale(unit, network.links.of_users(amplitude)))
 
 
 def by_link(network: Network, directions: Tensor, exponents: Iterable[float]) -> Iterator[Tensor]:
     """Let each BS share all its power among its users in proportion to `gain^a`."""
-    lengths, links = inverse_sqrt(energy(directions)), network.links
+    lengths, links = inverse_sqrt(_mean(network, energy(directions))), network.links
     unit = links.pack(scale(directions, lengths).to(network.conj_channels.dtype))
     gain = _relative(_gains(network) * (lengths > 0))
     for exponent in exponents:
         amplitude = safe_sqrt(_relative(_raised(gain, exponent))).to(network.weights.dtype)
-        yield network.within_limits(unit * links.pack(amplitude[..., None]), full_power=True)
+        position = unit * links.pack(amplitude[..., None])
+        loads = _mean(network, network.limits.loads(links, position)).amax(2)
+        yield from _within_limits(network, links.scale(position, inverse_sqrt(loads)))
+
+
+def _mean(network: Network, values: Tensor) -> Tensor:
+    return network.ties.steady(values) if network.ties.hardening else network.limits.mean(values)
+
+
+def _within_limits(network: Network, position: Tensor) -> Iterator[Tensor]:
+    """Yield feasible forms of a position whose `_mean` loads are within the limits."""
+    if network.limits.is_shared or not network.ties.hardening:
+        yield position
+    else:
+        yield from (network.limits.clip(network.links, factor * position) for factor in _BACK_OFF)
 
 
 def _gains(network: Network) -> Tensor:
@@ -58,7 +79,7 @@ def _gains(network: Network) -> Tensor:
         gains = gains + errors.values.diagonal(dim1=3, dim2=4).real.sum(3)
     elif errors is not None:
         gains = gains + errors.values * network.conj_channels.shape[3]
-    return gains * network.serving
+    return _mean(network, gains) * network.serving
 
 
 def _relative(values: Tensor) -> Tensor:

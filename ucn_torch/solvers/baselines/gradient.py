@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import energy, inner, safe_divide, scale, select
-from ucn_torch.solvers.baselines.line_search import armijo_search, choose, first_step
+from ucn_torch._support.tensors import safe_divide, scale, select
+from ucn_torch.solvers.baselines.line_search import armijo_search, choose, dot, first_step
 from ucn_torch.solvers.core.network import Network, Point
 
 _AT_LIMIT = 1 - 1e-5
@@ -33,7 +33,7 @@ class GradientDescent:
     def begin(self, position: Tensor) -> DescentState:
         point = self._network.point(position)
         gradient = _feasible_gradient(self._network, point, full_power=False)
-        return DescentState(point, gradient, first_step(gradient))
+        return DescentState(point, gradient, first_step(self._network, gradient))
 
     def step(self, state: DescentState, index: int) -> DescentState:
         network, (origin, old_gradient, step) = self._network, state
@@ -42,9 +42,9 @@ class GradientDescent:
         move = (found.point.position - origin.position).detach()
         change = (gradient - old_gradient).detach()
         if index % 2:
-            step = safe_divide(energy(move, 2), inner(move, change, 2))
+            step = safe_divide(dot(network, move, move), dot(network, move, change))
         else:
-            step = safe_divide(inner(move, change, 2), energy(change, 2))
+            step = safe_divide(dot(network, move, change), dot(network, change, change))
         return DescentState(found.point, gradient, torch.where(step > 0, step, found.best_step))
 
 
@@ -69,9 +69,9 @@ class Nesterov:
     def step(self, state: NesterovState, index: int) -> NesterovState:
         network, position, count = self._network, state.point.position, state.since_restart
         ahead = position + scale(position - state.previous, count / (count + 1))
-        origin = network.point(network.links.within_limits(ahead, full_power=False))
+        origin = network.point(network.within_limits(ahead, full_power=False))
         gradient = _feasible_gradient(network, origin, full_power=False)
-        step = state.step if index else first_step(gradient)
+        step = state.step if index else first_step(network, gradient)
         found = armijo_search(network, origin, gradient, -gradient, step, full_power=False)
         step = found.best_step
         if index >= _FREE_STEPS:
@@ -97,7 +97,7 @@ class ConjugateGradient:
     def begin(self, position: Tensor) -> ConjugateState:
         point = self._network.point(position)
         gradient = _feasible_gradient(self._network, point, full_power=True)
-        return ConjugateState(point, gradient, -gradient, first_step(gradient))
+        return ConjugateState(point, gradient, -gradient, first_step(self._network, gradient))
 
     def step(self, state: ConjugateState, index: int) -> ConjugateState:
         network, links = self._network, self._network.links
@@ -106,14 +106,14 @@ class ConjugateGradient:
         position = found.point.position
         gradient = _feasible_gradient(network, found.point, full_power=True)
         carried = old_direction - scale(
-            position, links.spread(links.inner(position, old_direction))
+            position, links.spread(_radial(network, position, old_direction))
         )
         beta = safe_divide(
-            inner(gradient, gradient - old_gradient, 2),
-            inner(gradient, carried, 2) - inner(old_gradient, old_direction, 2),
+            dot(network, gradient, gradient - old_gradient),
+            dot(network, gradient, carried) - dot(network, old_gradient, old_direction),
         )
         direction = scale(carried, beta.clamp_min(0)) - gradient
-        direction = select(inner(direction, gradient, 2) < 0, direction, -gradient)
+        direction = select(dot(network, direction, gradient) < 0, direction, -gradient)
         return ConjugateState(found.point, gradient, direction, found.best_step)
 
 
@@ -121,7 +121,12 @@ def _feasible_gradient(network: Network, point: Point, *, full_power: bool) -> T
     """Return the gradient without the part that only pushes a BS against its limit."""
     links, position = network.links, point.position
     gradient = network.gradient(point)
-    radial = links.inner(position, gradient)
+    radial = _radial(network, position, gradient)
     if not full_power:
-        radial = radial.clamp_max(0) * (links.inner(position, position) > _AT_LIMIT)
+        radial = radial.clamp_max(0) * (_radial(network, position, position) > _AT_LIMIT)
     return gradient - scale(position, links.spread(radial))
+
+
+def _radial(network: Network, position: Tensor, vector: Tensor) -> Tensor:
+    """Return the part of `vector` along each limit's normal, `[N, B]`."""
+    return network.limits.mean(network.links.inner(position, vector))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.checks import has_values
-from ucn_torch._support.tensors import energy, inner, scale, select
+from ucn_torch._support.tensors import inner, scale, select
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.profile import TINY
 
@@ -31,9 +31,14 @@ class Found(NamedTuple):
     best_step: Tensor
 
 
-def first_step(gradient: Tensor) -> Tensor:
+def dot(network: Network, a: Tensor, b: Tensor) -> Tensor:
+    """Return the inner product of two link vectors, `[N]`, over all entries that are coupled."""
+    return network.ties.joint(inner(a, b, 2))
+
+
+def first_step(network: Network, gradient: Tensor) -> Tensor:
     """A step size to try where nothing is known yet."""
-    return _FIRST_MOVE / _length(gradient)
+    return _FIRST_MOVE / _length(network, gradient)
 
 
 def armijo_search(
@@ -47,12 +52,12 @@ def armijo_search(
 ) -> Found:
     """Shorten each instance's `step` until the rate gains a share of what the gradient promises."""
     position = origin.position
-    step = torch.minimum(step, _LONGEST_MOVE / _length(direction))
+    step = torch.minimum(step, _LONGEST_MOVE / _length(network, direction))
     rounding = torch.finfo(step.dtype).eps * origin.value.detach()
     for _ in range(_MOST_TRIES):
-        moved = network.links.within_limits(position + scale(direction, step), full_power)
+        moved = network.within_limits(position + scale(direction, step), full_power)
         trial = network.point(moved)
-        promise = 2 * inner(gradient, position - moved, 2).detach()
+        promise = 2 * dot(network, gradient, position - moved).detach()
         gain = (trial.value - origin.value).detach()
         accepted = gain >= _SUFFICIENT_SHARE * promise.clamp_min(0)
         # A step too short to show in the rate is not worth shortening: the next one is longer.
@@ -73,5 +78,5 @@ def choose(condition: Tensor, chosen: Point, other: Point) -> Point:
     return Point(*(select(condition, a, b) for a, b in zip(chosen, other, strict=True)))
 
 
-def _length(vector: Tensor) -> Tensor:
-    return energy(vector.detach(), 2).sqrt().clamp_min(TINY)
+def _length(network: Network, vector: Tensor) -> Tensor:
+    return dot(network, vector, vector).detach().sqrt().clamp_min(TINY)

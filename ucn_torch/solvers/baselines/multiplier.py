@@ -1,5 +1,7 @@
 """WMMSE's subproblem: minimise a convex quadratic within one BS's power limit."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,9 +14,15 @@ _MOST_TRIES = 12
 
 
 def minimise_within_limit(
-    curvature: Tensor, gradient: Tensor, position: Tensor, guess: Tensor
+    curvature: Tensor,
+    gradient: Tensor,
+    position: Tensor,
+    guess: Tensor,
+    mean: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
     """Return the minimiser `[N, L, M]` and its multiplier `[N]`.
+
+    `mean` averages a power over the entries that share the limit, and so the multiplier.
 
     The quadratic has `curvature` Q, `[N, M, M]`, and `gradient` G at `position` x. With multiplier
     lambda its minimiser is `x - (G + lambda x) (Q + lambda I)^-1`. Written as a move from x, a Q
@@ -30,9 +38,9 @@ def minimise_within_limit(
     for _ in range(_MOST_TRIES):
         factor = regularised_cholesky(curvature.clone(), (multiplier + floor)[:, None])
         target = position - divide(gradient + scale(position, multiplier), factor)
-        power = energy(target, 2)
+        power = mean(energy(target, 2))
         white = whiten(scale(target, inverse_sqrt(power)), factor)
-        slope = energy(white, 2).clamp_min(TINY)
+        slope = mean(energy(white, 2)).clamp_min(TINY)
         excess = power.detach().sqrt() - 1
         change = torch.maximum(excess / slope.detach(), -multiplier)
         # The tangent below covers the rest, at a loss of fourth order in the change: rounding.
@@ -44,6 +52,6 @@ def minimise_within_limit(
     # Follow the minimiser's tangent in lambda until it meets the limit or lambda is 0.
     tangent = scale(unwhiten(white, factor), 1 / slope)
     length = power.clamp_min(TINY).sqrt()
-    root = (power - energy(tangent, 2) * (power - 1)).clamp_min(TINY).sqrt()
+    root = (power - mean(energy(tangent, 2)) * (power - 1)).clamp_min(TINY).sqrt()
     distance = torch.maximum((power - 1) / (length + root), -multiplier * slope * length)
     return target - scale(tangent, distance * found), multiplier + change * found

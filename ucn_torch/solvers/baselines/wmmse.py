@@ -23,7 +23,7 @@ from ucn_torch.solvers.core.exposure import exposed_gram
 from ucn_torch.solvers.core.gauss_seidel import AntennaSearch, sweep
 from ucn_torch.solvers.core.limits import AntennaLimits
 from ucn_torch.solvers.core.links import StationLinks
-from ucn_torch.solvers.core.network import Network, Point, Prices, own_amplitudes
+from ucn_torch.solvers.core.network import Network, Point, Prices
 
 _FIRST_ROUNDS, _ROUNDS = 5, 2
 _ANTENNA_ROUNDS = 3
@@ -50,10 +50,9 @@ class WMMSE:
         network = self._network
         weights = network.objective.follow(state.weights, network.weights, state.point.rates)
         streams, point, restore = network.view(state.point, index)
-        of_streams = weights.repeat_interleave(streams.streams, 1)
+        of_streams = streams.receiver_weights(weights.repeat_interleave(streams.streams, 1))
         price = Prices.at(point, of_streams).interference
-        pull = own_amplitudes(point.effective) * (of_streams / point.interference)
-        mse = Quadratic(price, price, pull)
+        mse = Quadratic.at(streams, point, price, price, of_streams / point.interference)
         position, effective, multipliers = self._minimise(
             streams, point, mse, state.multipliers, index
         )
@@ -75,9 +74,8 @@ class GaussSeidel:
         links, penalty = network.links, network.penalty(mse.price)
         curvatures = penalty.added_to(exposed_gram(network, mse.price[:, None])).unbind(1)
         prices, pulls = (links.split(links.of_receivers(z)) for z in (mse.price, -mse.pull))
-        leaks = (
-            None if network.errors is None else links.split(penalty.gradient(links, point.position))
-        )
+        fixed = network.fixed_gradient(point, mse.price, mse.cross)
+        leaks = None if fixed is None else links.split(fixed)
         limited = isinstance(network.limits, AntennaLimits)
         search = (AntennaSearch if limited else _NewtonSearch)(network, mse.price, last)
 
@@ -98,16 +96,16 @@ class _NewtonSearch:
             # At a KKT point the multipliers sum to the sum of the interference prices.
             links, total = network.links, price.detach().sum(1, keepdim=True)
             share = links.total(links.active) / links.active.sum(1, keepdim=True).clamp_min(1)
-            last = list((total * share).unbind(1))
-        self.multipliers = list(last)
+            last = list(network.limits.mean(total * share).unbind(1))
+        self.multipliers, self._mean = list(last), network.limits.mean
 
     def descend(
         self, station: int, curvature: Tensor, gradient: Tensor, position: Tensor, rounds: int
     ) -> Tensor:
         new, self.multipliers[station] = minimise_within_limit(
-            curvature, gradient, position, self.multipliers[station]
+            curvature, gradient, position, self.multipliers[station], self._mean
         )
-        return new * energy(new, 2).clamp_min(1).rsqrt()[:, None, None]
+        return new * self._mean(energy(new, 2)).clamp_min(1).rsqrt()[:, None, None]
 
 
 class Jacobi:
@@ -128,6 +126,6 @@ class Jacobi:
         new = network.point(network.within_limits(position, full_power=False))
         # While the multipliers are far off, the point waits, and their search goes on.
         worth = network.objective.marginal(network.weights, point.rates)
-        gains = (worth * (new.rates - point.rates)).sum(1) >= 0
+        gains = network.ties.joint((worth * (new.rates - point.rates)).sum(1)) >= 0
         position = select(gains, new.position, point.position)
         return position, select(gains, new.effective, point.effective), multipliers

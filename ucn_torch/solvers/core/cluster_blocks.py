@@ -49,11 +49,20 @@ _GRAMS_FROM = 8
 
 
 class Quadratic(NamedTuple):
-    """The coefficients above, `[N, K g]`. `own` and `pull` act at a stream's own g receivers."""
+    """The coefficients above, `[N, K g]`. `own` and `pull` act at a stream's own g receivers.
+
+    `cross`, `[N, t, k]`, is a further pull at the receivers of its user's other streams.
+    """
 
     price: Tensor
     own: Tensor
     pull: Tensor
+    cross: Tensor | None = None
+
+    @staticmethod
+    def at(network: Network, point: Point, price: Tensor, own: Tensor, pull: Tensor) -> "Quadratic":
+        """Pull along the gains at `point`, with the real factors `pull`."""
+        return Quadratic(price, own, network.pull(point, pull), network.cross_pull(point, pull))
 
 
 class Minimiser(NamedTuple):
@@ -95,7 +104,7 @@ def _cheapest(network: Network) -> ClusterBlocks:
 
 def _cluster_shape(network: Network) -> tuple[int, bool]:
     """Return the largest cluster's size, and whether all instances cooperate fully."""
-    _, stations, users, antennas = network.conj_channels.shape
+    (_, stations, users), antennas = network.serving.shape, network.conj_channels.shape[3]
     if not has_values(network.serving):
         # A traced program cannot see the clusters. At some sizes, only full cooperation comes here.
         return stations, affordable_clusters(stations, users, antennas) == (1, False)
@@ -114,7 +123,7 @@ class AntennaSpace:
     def prepare(self, quadratic: Quadratic, near: Point | None) -> Minimise:
         network = self._network
         weights, origin = _weights(network, quadratic), None
-        priced = _on_own_receivers(network, -quadratic.pull)
+        priced = -_pulls(network, quadratic)
         # Written as a move from a point, the lift against rounding shifts no fixed point.
         if near is not None:
             priced, origin = torch.addcmul(priced, near.effective, weights), near.position
@@ -138,7 +147,7 @@ class UserSpace:
     def prepare(self, quadratic: Quadratic, near: Point | None) -> Minimise:
         network, links, users = self._network, self._network.links, quadratic.pull.shape[1]
         inverse_weights = _floored(_weights(network, quadratic)).reciprocal()
-        target = (_on_own_receivers(network, quadratic.pull) * inverse_weights)[:, :, None]
+        target = (_pulls(network, quadratic) * inverse_weights)[:, :, None]
 
         def minimise(penalty: Penalty) -> Minimiser:
             if _is_scalar(penalty):
@@ -228,9 +237,10 @@ def _weights(network: Network, quadratic: Quadratic, streams: int | None = None)
     return torch.where(is_own, quadratic.own[:, None], quadratic.price[:, None])
 
 
-def _on_own_receivers(network: Network, values: Tensor) -> Tensor:
-    """Turn `[N, k]` into `[N, t, k]`, zero but at each stream's own receivers."""
-    return torch.where(_is_own(network, 1), values[:, None], 0)
+def _pulls(network: Network, quadratic: Quadratic) -> Tensor:
+    """Return the pull on stream t at receiver k, `[N, t, k]`."""
+    cross = 0 if quadratic.cross is None else quadratic.cross
+    return torch.where(_is_own(network, 1), quadratic.pull[:, None], cross)
 
 
 def _is_own(network: Network, streams: int) -> Tensor:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import inverse_sqrt, scale
-from ucn_torch.solvers.core.cluster_blocks import Quadratic, cluster_blocks
+from ucn_torch._support.tensors import inner, inverse_sqrt, scale
+from ucn_torch.solvers.core.cluster_blocks import Minimise, Minimiser, Quadratic, cluster_blocks
+from ucn_torch.solvers.core.csi_error import Penalty
 from ucn_torch.solvers.core.factors import UNCORRECTED, Factors
 from ucn_torch.solvers.core.limits import Multipliers
 from ucn_torch.solvers.core.network import Network, Point
@@ -25,7 +26,7 @@ def cluster_rzf(network: Network, shaping: Shaping, factors: Factors = UNCORRECT
     quadratic = Quadratic(protection, protection, protection.to(network.conj_channels.dtype))
     penalty = network.penalty(protection).plus(regulariser[..., None])
     directions = cluster_blocks(network).prepare(quadratic, None)(penalty).position()
-    amplitude = inverse_sqrt(links.user_power(directions)) * power.sqrt()
+    amplitude = inverse_sqrt(network.ties.steady(links.user_power(directions))) * power.sqrt()
     position = scale(directions, links.of_users(amplitude))
     loads = network.limits.loads(links, position).amax(2).clamp_min(TINY)
     mean = loads.sum(1, keepdim=True) / profile.stations[:, None]
@@ -36,7 +37,7 @@ def cluster_rzf(network: Network, shaping: Shaping, factors: Factors = UNCORRECT
 
 def first_multipliers(network: Network, point: Point, price: Tensor) -> Multipliers:
     """Share the multipliers' sum among the limits, with more for the busier BSs."""
-    used = network.links.inner(point.position, point.position)[..., None]
+    used = network.limits.mean(network.links.inner(point.position, point.position))[..., None]
     busy = (used / used.mean(1, keepdim=True).clamp_min(TINY)).clamp(1e-3, 1e3) ** 0.3
     return Multipliers.at(network.typical_multiplier(price) * busy * network.limits.shares())
 
@@ -48,12 +49,39 @@ def minimise_over_clusters(
 
     It may still pass some limits by a little.
     """
-    minimise = cluster_blocks(network).prepare(quadratic, point)
+    if network.ties.hardening:
+        minimise = _hardened(network, quadratic)
+    else:
+        minimise = cluster_blocks(network).prepare(quadratic, point)
     penalty, typical = network.penalty(quadratic.price), network.typical_multiplier(quadratic.price)
     for _ in range(rounds):
         found = minimise(penalty.plus(network.limits.diagonal(multipliers.values)))
-        multipliers = multipliers.after(found.loads, typical)
+        multipliers = multipliers.after(network.limits.mean(found.loads), typical)
     return found.position(), multipliers
+
+
+def _hardened(network: Network, quadratic: Quadratic) -> Minimise:
+    """Under the hardening bound, `own` is the curvature along a stream's mean gain alone.
+
+    Its variation has the full price. So each entry's precoder is `M^-1 u`, with that price in M,
+    times one length for all entries.
+    """
+    links, price, users = network.links, quadratic.price, network.weights.shape[1]
+    relief, pull = (
+        values.unflatten(1, (users, -1)).sum(2)
+        for values in (price - quadratic.own, quadratic.pull)
+    )
+    unit = network.receiver_weights(torch.ones_like(network.weights)).to(pull.dtype)
+    directions = cluster_blocks(network).prepare(Quadratic(price, price, unit), None)
+
+    def minimise(penalty: Penalty) -> Minimiser:
+        direction = directions(penalty).position()
+        gain = network.ties.mean(links.per_user(inner(direction, network.own_channels())))
+        length = pull / (1 - relief * gain).clamp_min(64 * torch.finfo(gain.dtype).eps)
+        position = direction * links.of_users(length)[..., None]
+        return Minimiser(network.limits.loads(links, position), lambda: position)
+
+    return minimise
 
 
 def common_share(index: int) -> float:

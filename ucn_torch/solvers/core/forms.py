@@ -13,6 +13,10 @@ from ucn_torch.solvers.core.costs import affordable_clusters
 from ucn_torch.solvers.core.loop import Outcome, Stepper
 from ucn_torch.solvers.core.network import Network
 
+# Groups of samples have no user-space or shared block. Their clusters may have this many antennas:
+# if the arrays are small, where BSs in turn are slow to make nulls together, and otherwise.
+_SMALL_ARRAY, _GROUP_ANTENNAS = 8, (256, 64)
+
 
 class Form(Protocol):
     """One way in which a method iterates."""
@@ -32,10 +36,16 @@ def suits_cluster_blocks(network: Network) -> Tensor | bool:
     """Whether a block for each user's cluster serves an instance better than BSs in turn."""
     stations, _, antennas = network.conj_channels.shape[1:]
     affordable = affordable_clusters(stations, network.serving.shape[2], antennas)
-    if stations == 1 or (affordable.alone and affordable.size == stations):
+    grouped = network.ties.group_size > 1
+    if stations == 1 or (not grouped and affordable.alone and affordable.size == stations):
         return affordable.alone
     largest = network.serving.sum(1).amax(1)
-    shared = cooperates_fully(network) | (largest <= affordable.size)
+    if grouped:
+        shared = largest <= min(
+            affordable.size, _GROUP_ANTENNAS[antennas > _SMALL_ARRAY] // antennas
+        )
+    else:
+        shared = cooperates_fully(network) | (largest <= affordable.size)
     return torch.where(largest > 1, shared, affordable.alone)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ucn_torch._support.tensors import abs_squared, inverse_sqrt
 from ucn_torch.solvers.core.links import Links
+from ucn_torch.solvers.core.ties import UNTIED, Ties
 
 # A round changes a multiplier by its load to the power of a gain. The gain grows while the load
 # stays on one side of the limit, and shrinks while it swings.
@@ -19,14 +20,29 @@ _FLOOR, _CEILING = 3e-3, 1e8
 
 
 class Limits:
-    """A limit of 1 on each BS. A load is a power over its limit, `[N, B, limits of a BS]`."""
+    """A limit of 1 on each BS. A load is a power over its limit, `[N, B, limits of a BS]`.
+
+    Attributes:
+        ties: the entries that share their limits. Their loads are the mean of their powers.
+    """
+
+    def __init__(self, ties: Ties = UNTIED) -> None:
+        self.ties = ties
+
+    @property
+    def is_shared(self) -> bool:
+        return self.ties.groups > 1
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Average `[N, ...]` over the entries that share their limits."""
+        return self.ties.mean(values)
 
     def loads(self, links: Links, position: Tensor) -> Tensor:
-        return links.inner(position, position)[..., None]
+        return self.mean(links.inner(position, position))[..., None]
 
     def loads_of(self, sent: Tensor) -> Tensor:
         """Return the loads of the antennas' powers `[N, B, M]`."""
-        return sent.sum(2, keepdim=True)
+        return self.mean(sent.sum(2, keepdim=True))
 
     def shares(self) -> Tensor | float:
         """Return how a BS's multiplier is first shared among its limits."""
@@ -38,10 +54,12 @@ class Limits:
 
     def reach(self, links: Links, direction: Tensor) -> Tensor:
         """Bound the product of `direction` with any position within the limits, `[N, B]`."""
-        return links.inner(direction, direction).sqrt()
+        return self.mean(links.inner(direction, direction)).sqrt()
 
     def clip(self, links: Links, position: Tensor) -> Tensor:
         """Scale down what passes a limit."""
+        if self.is_shared:
+            return links.scale(position, self.loads(links, position)[..., 0].clamp_min(1).rsqrt())
         return links.within_limits(position, full_power=False)
 
     def mute(self, links: Links, position: Tensor) -> Tensor:
@@ -56,19 +74,20 @@ class Limits:
 class AntennaLimits(Limits):
     """Beside that, a limit on each antenna: `caps`, `[N, B, M]`. A BS's own load comes first."""
 
-    def __init__(self, caps: Tensor) -> None:
+    def __init__(self, caps: Tensor, ties: Ties = UNTIED) -> None:
+        super().__init__(ties)
         self.caps = caps
         # No method sends on an antenna with no power, since it has no channel either.
         self._per_cap = torch.where(caps > 0, caps, 1.0).reciprocal()
 
     def of_station(self, station: int) -> "AntennaLimits":
-        return AntennaLimits(self.caps[:, station : station + 1])
+        return AntennaLimits(self.caps[:, station : station + 1], self.ties)
 
     def loads(self, links: Links, position: Tensor) -> Tensor:
         return self.loads_of(links.total(abs_squared(position)))
 
     def loads_of(self, sent: Tensor) -> Tensor:
-        return torch.cat([sent.sum(2, keepdim=True), sent * self._per_cap], 2)
+        return self.mean(torch.cat([sent.sum(2, keepdim=True), sent * self._per_cap], 2))
 
     def shares(self) -> Tensor:
         total = self.caps.sum(2, keepdim=True).clamp_min(1)
@@ -80,7 +99,7 @@ class AntennaLimits(Limits):
         return multipliers[..., :1] + multipliers[..., 1:] * self._per_cap
 
     def reach(self, links: Links, direction: Tensor) -> Tensor:
-        lengths = links.total(abs_squared(direction)).sqrt()
+        lengths = self.mean(links.total(abs_squared(direction))).sqrt()
         # Any multiplier of the BS's limit gives a bound, and a few are tried around the best.
         ratios = (lengths * self._per_cap.sqrt() / 2).clamp_min(1e-30)
         price = torch.cat(
@@ -98,6 +117,7 @@ class AntennaLimits(Limits):
 
     def clipping(self, sent: Tensor) -> Tensor:
         """Return the factor on each antenna that brings the powers `sent` within all limits."""
+        sent = self.mean(sent)
         kept = (sent * self._per_cap).clamp_min(1).reciprocal()
         total = (sent * kept).sum(2, keepdim=True).clamp_min(1)
         return (kept / total).sqrt() * (self.caps > 0)

@@ -10,8 +10,13 @@ from torch import Tensor
 from ucn_torch.solvers.core.csi_error import Penalty, WhiteErrors
 from ucn_torch.solvers.core.limits import AntennaLimits, Limits
 from ucn_torch.solvers.core.links import Links, received_powers
-from ucn_torch.solvers.core.objectives import SumRate
+from ucn_torch.solvers.core.objectives import SignalTerms, SumRate
 from ucn_torch.solvers.core.profile import TINY, Profile
+from ucn_torch.solvers.core.ties import Ties
+
+# Under fairness, a user's rate is a mean over entries that each move by themselves. Its whole
+# concavity acts only on a move that they all make, so they are given this share of it.
+_SHARED_CONCAVITY = 0.5
 
 
 class Point(NamedTuple):
@@ -68,6 +73,7 @@ class Network:
     """N instances of single-antenna users, scaled so that every BS's limit and noise power is 1.
 
     Raw channels are near 1e-6, and their fourth powers would underflow in single precision.
+    With samples, N counts the precoders: see `Ties`.
 
     Attributes:
         conj_channels: the scaled conjugate channels, the paper's u, `[N, B, K, M]`.
@@ -103,6 +109,10 @@ class Network:
         self._derived: dict[str, Any] = {}
         self._differentiable = torch.is_grad_enabled()
 
+    @property
+    def ties(self) -> Ties:
+        return self.objective.ties
+
     def derived(self, name: str, make: Callable[[], Any]) -> Any:
         """Return something that follows from this network alone, made on first use."""
         if name not in self._derived:
@@ -116,18 +126,19 @@ class Network:
         return self.derived("own channels", lambda: self.links.pack(self.conj_channels))
 
     def profile(self) -> Profile:
-        return self.derived(
-            "profile",
-            lambda: Profile.of(self.links, self.own_channels(), self.serving, self.weights),
-        )
+        def make() -> Profile:
+            profile = Profile.of(self.links, self.own_channels(), self.serving, self.weights)
+            return Profile(*map(self.ties.steady, profile))
+
+        return self.derived("profile", make)
 
     def instances(self, index: Tensor) -> "Network":
-        """Return the instances listed in `index`, which may repeat."""
+        """Return the instances listed in `index`, which may repeat; with samples, whole ones."""
         errors, limits = self.errors, self.limits
         if errors is not None:
             errors = type(errors)(errors.values[index])
         if isinstance(limits, AntennaLimits):
-            limits = AntennaLimits(limits.caps[index])
+            limits = AntennaLimits(limits.caps[index], limits.ties)
         fields = self.conj_channels, self.serving, self.weights, self.amplitude
         channels, serving, weights, amplitude = (field[index] for field in fields)
         return type(self)(channels, serving, weights, amplitude, self.objective, errors, limits)
@@ -212,15 +223,52 @@ class Network:
         """Return each user's noise, with what channel errors let through."""
         return 1.0 if self.errors is None else 1 + self.errors.leak(self.links, position)
 
+    def to_receivers(self, values: Tensor) -> Tensor:
+        """Give each receiver its user's entry of `[N, K]`. Only in a group are there several."""
+        return values
+
+    def receiver_weights(self, weights: Tensor) -> Tensor:
+        """Share the weight of each user's rate, `[N, K]`, among its receivers."""
+        return weights
+
+    def per_user(self, point: Point) -> Point:
+        """Return the point with one receiver for each user, which gets its group's mean powers."""
+        return point
+
     def prices(self, point: Point) -> Prices:
-        return Prices.at(point, self.objective.marginal(self.weights, point.rates))
+        marginal = self.objective.marginal(self.weights, point.rates)
+        return Prices.at(point, self.receiver_weights(marginal))
+
+    def pull(self, point: Point, price: Tensor) -> Tensor:
+        """Return `price` times the gain with which each receiver decodes its stream."""
+        return own_amplitudes(point.effective) * price
+
+    def cross_pull(self, point: Point, price: Tensor) -> Tensor | None:
+        """The same, `[N, t, k]`, for the other streams that count as a receiver's signal."""
+        return None
+
+    def signal_terms(self, point: Point) -> SignalTerms:
+        """Return what the price of each receiver's signal depends on."""
+        marginal = self.receiver_weights(self.objective.marginal(self.weights, point.rates))
+        concavity = self.to_receivers(self.objective.concavity(point.rates))
+        return SignalTerms(marginal, point.interference, point.rates, concavity)
+
+    def fixed_gradient(self, point: Point, price: Tensor, cross: Tensor | None) -> Tensor | None:
+        """Return the gradient of channel errors and of a `cross_pull`: a sweep holds it fixed."""
+        fixed = None if cross is None else -self.links.combine(cross)
+        if self.errors is None:
+            return fixed
+        leak = self.penalty(price).gradient(self.links, point.position)
+        return leak if fixed is None else leak + fixed
 
     def own_curvature(self, point: Point, signal_price: Tensor) -> Tensor | float:
         """Return the curvature that the objective adds along each user's own channel."""
         if self.objective.drops_users:
             return 0.0
         share = point.signal / (point.signal + point.interference)
-        return signal_price * (share * self.objective.concavity(point.rates))
+        if self.ties.groups > 1 and not self.ties.hardening:
+            share = _SHARED_CONCAVITY * share
+        return signal_price * (share * self.to_receivers(self.objective.concavity(point.rates)))
 
     def penalty(self, price: Tensor) -> Penalty:
         """Return what channel errors cost each BS at the interference prices `[N, K]`."""
@@ -231,7 +279,7 @@ class Network:
     def typical_multiplier(self, price: Tensor) -> Tensor:
         """Return `[N, 1, 1]`: at a KKT point the multipliers sum to the interference prices."""
         profile = self.profile()
-        typical = price.sum(1) / profile.stations + 1e-9 * profile.multiplier
+        typical = self.limits.mean(price.sum(1) / profile.stations + 1e-9 * profile.multiplier)
         return typical.clamp_min(TINY)[:, None, None]
 
     def gradient(self, point: Point) -> Tensor:
@@ -244,7 +292,7 @@ class Network:
     def _with_errors(self, gradient: Tensor, position: Tensor, price: Tensor) -> Tensor:
         if self.errors is None:
             return gradient
-        return gradient + self.errors.penalty(price).gradient(self.links, position)
+        return gradient + self.penalty(price).gradient(self.links, position)
 
 
 def own_amplitudes(effective: Tensor) -> Tensor:

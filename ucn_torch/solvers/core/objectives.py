@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.tensors import safe_divide, safe_sqrt
+from ucn_torch.solvers.core.ties import UNTIED, Ties
 
 # Rates are floored here, so that a user with none has a finite logarithm.
 _LEAST_RATE = 1e-15
@@ -32,17 +33,23 @@ class SignalTerms(NamedTuple):
 
 
 class SumRate:
-    """The weighted sum rate. Weights, signals and interference are `[N, K]`; rates are in nats."""
+    """The weighted sum rate. Weights, signals and interference are `[N, K]`; rates are in nats.
+
+    Rates are those of each entry. Coupled entries all get their instance's value.
+    """
 
     # Whether the optimum may leave a user without any rate.
     drops_users = True
+
+    def __init__(self, ties: Ties = UNTIED) -> None:
+        self.ties = ties
 
     def for_streams(self, streams: int) -> "SumRate":
         """Return the objective of a network in which each user is `streams` users."""
         return self
 
     def value(self, weights: Tensor, rates: Tensor) -> Tensor:
-        return (weights * rates).sum(1)
+        return self.ties.joint((weights * rates).sum(1))
 
     def marginal(self, weights: Tensor, rates: Tensor) -> Tensor:
         """Return the value's derivative by each rate: the weights of the tangent sum rate."""
@@ -66,11 +73,12 @@ class ProportionalFair(SumRate):
 
     drops_users = False
 
-    def __init__(self, streams: int = 1) -> None:
+    def __init__(self, ties: Ties = UNTIED, streams: int = 1) -> None:
+        super().__init__(ties)
         self._streams = streams
 
     def for_streams(self, streams: int) -> "ProportionalFair":
-        return ProportionalFair(streams)
+        return ProportionalFair(self.ties, streams)
 
     def value(self, weights: Tensor, rates: Tensor) -> Tensor:
         return geometric_mean(self._of_users(rates), weights / self._streams)
@@ -90,7 +98,8 @@ class ProportionalFair(SumRate):
         return super().signal_price(signal, terms) / (1 + terms.concavity * gained).clamp_min(0.1)
 
     def _of_users(self, rates: Tensor) -> Tensor:
-        """Give each stream the rate of its user."""
+        """Give each stream the rate of its user, over all samples."""
+        rates = self.ties.mean(rates)
         if self._streams == 1:
             return rates
         by_user = rates.unflatten(1, (-1, self._streams))

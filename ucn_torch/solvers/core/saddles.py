@@ -26,8 +26,10 @@ def without_collinear_users(network: Network) -> Network:
     The sum rate then serves one of the two, but equal twins would share forever, by symmetry.
     """
     # Twins with fewer streams than antennas can be served on different eigenmodes.
-    has_spare_modes = network.serving.shape[2] < network.conj_channels.shape[2]
-    if not network.objective.drops_users or (has_spare_modes and can_select(network)):
+    has_spare_modes = network.serving.shape[2] < network.weights.shape[1] * network.receive_antennas
+    # Under the hardening bound, a user cannot be left out of some draws only.
+    drops_users = network.objective.drops_users and not network.ties.hardening
+    if not drops_users or (has_spare_modes and can_select(network)):
         return network
     with torch.no_grad():
         twins = _dominated_users(network)
@@ -55,7 +57,7 @@ def _dominated_users(network: Network) -> Tensor | None:
     covers = (1 - served).mT @ served == 0
     merits = [network.weights, gain]
     if network.errors is not None:
-        merits.append(-network.errors.strength())
+        merits.append(-network.errors.strength().unflatten(1, (users, -1)).sum(2))
     for merit in merits:
         covers = covers & (merit[..., None] >= (merit - 1e-5 * merit.abs())[:, None])
     beats = alike & covers & (~covers.mT | (index[:, None] < index))
@@ -85,7 +87,7 @@ def reinitialise_zero_streams(
     """
     links = network.links
     with torch.no_grad():
-        sent = links.per_user(energy(start))
+        sent = network.ties.steady(links.user_power(start))
         effective = network.profile().snr > 0
         zero = effective & (sent <= _ZERO * sent.mean(1, keepdim=True))
     if has_values(zero) and not zero.any():

@@ -37,6 +37,8 @@ _CREDIT_FIRST, _CREDIT_FURTHER, _CREDIT_FAIR = 0.45, 0.15, 1e6
 # The noise begins at the SNR to a power between these, by `_alignment`, and reaches its true value
 # after this share of the iterations.
 _NOISE_EXPONENTS, _NOISY_SHARE = (0.25, 0.8), 0.7
+# Fairness over samples starts from weights that differ by up to this share between them.
+_TILT, _GOLDEN_RATIO = 0.2, 0.618034
 
 
 def selected_streams(network: Network) -> Network:
@@ -44,7 +46,14 @@ def selected_streams(network: Network) -> Network:
 
     Users with several antennas listen along the eigenmodes that were chosen for them.
     """
-    plain = network.single_antenna()
+    plain, ties = network.single_antenna(), network.ties
+    if ties.hardening:
+        # A choice that changed from draw to draw would count as noise.
+        return plain
+    if ties.groups > 1 and not network.objective.drops_users:
+        return _tilted(plain)
+    if ties.group_size > 1:
+        network = plain
     wanted = _needs_selection(network)
     if wanted is None:
         return plain
@@ -57,6 +66,14 @@ def selected_streams(network: Network) -> Network:
     left_out = left_out * (served.sum(1).clamp_min(1) / (~served).sum(1)).clamp_max(1)
     worth = torch.where(served, 1.0, left_out[:, None])
     return network.on_modes(order[..., : plain.streams]).reweighted(plain.weights * worth)
+
+
+def _tilted(plain: Network) -> Network:
+    """Favour other users on each sample. On a flat channel, fairness would share each alike."""
+    weights = plain.weights
+    entries, users = (torch.arange(count, device=weights.device) for count in weights.shape)
+    pattern = ((entries % plain.ties.groups + 1)[:, None] * (users + 1)).to(weights.dtype)
+    return plain.reweighted(weights * (1 + _TILT * (_GOLDEN_RATIO * pattern).frac()))
 
 
 def annealing(network: Network, iterations: int) -> Tensor | None:
@@ -76,11 +93,12 @@ def first_log_noise(network: Network) -> Tensor | None:
     """Return where `annealing` begins, `[N]`; None if no instance needs it."""
     if network.receive_antennas == 1:
         return None
-    crowded = crowding(network) >= _NEEDS_ALIGNMENT
+    crowded = network.ties.joint(crowding(network)) >= _NEEDS_ALIGNMENT
     if has_values(crowded) and not crowded.any():
         return None
     low, high = _NOISE_EXPONENTS
-    return crowded * network.profile().level * (low + (high - low) * _alignment(network))
+    exponent = low + (high - low) * _alignment(network)
+    return crowded * network.ties.joint(network.profile().level * exponent)
 
 
 def is_crowded(network: Network) -> Tensor:

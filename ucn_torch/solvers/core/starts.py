@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ucn_torch._support.checks import has_values
-from ucn_torch._support.tensors import energy, inverse_sqrt, scale, select
+from ucn_torch._support.tensors import inverse_sqrt, scale, select
 from ucn_torch.solvers.core.exposure import exposed_gram
 from ucn_torch.solvers.core.factors import UNCORRECTED, Factors, times
 from ucn_torch.solvers.core.network import Network
@@ -63,7 +63,7 @@ def joint_rzf(network: Network, shaping: Shaping | None = None) -> Tensor:
         gram = user_gram(stacked)
         inverse = hermitian_inverse(gram, regulariser / protection)
         if _is_resolved(gram, inverse):
-            return share_power(network, links.combine(_unit_diagonal(inverse)), power)
+            return share_power(network, links.combine(_unit_diagonal(network, inverse)), power)
     directions = _rzf(*map(widened, (stacked, protection, regulariser))).to(stacked.dtype)
     directions = directions.unflatten(2, (len(links.widths), -1)).transpose(1, 2)
     return share_power(network, links.pack(directions), power)
@@ -102,9 +102,9 @@ def _is_resolved(gram: Tensor, inverse: Tensor) -> bool:
     return bool((next(diagonals) * next(diagonals)).amax() * rounding_margin(gram) < _BLUR)
 
 
-def _unit_diagonal(inverse: Tensor) -> Tensor:
+def _unit_diagonal(network: Network, inverse: Tensor) -> Tensor:
     """A strong user's row is tiny, and its square would underflow."""
-    return scale(inverse, inverse.diagonal(dim1=1, dim2=2).real.reciprocal())
+    return scale(inverse, network.ties.steady(inverse.diagonal(dim1=1, dim2=2).real).reciprocal())
 
 
 def rzf_for_clusters(network: Network, joint: Shaping, local: Shaping) -> Tensor:
@@ -198,7 +198,7 @@ def emphasis(
 def share_power(network: Network, directions: Tensor, power: Tensor | None = None) -> Tensor:
     """Give each user the same power, or `power`, then scale each BS to its limit."""
     links = network.links
-    amplitude = inverse_sqrt(links.per_user(energy(directions)))
+    amplitude = inverse_sqrt(network.ties.steady(links.user_power(directions)))
     if power is not None:
         amplitude = amplitude * power.sqrt()
     # A random direction has power on antennas that may have none.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ucn_torch._support.checks import has_values
 from ucn_torch.solvers.core.network import Network, Point
+from ucn_torch.solvers.core.profile import Profile
 
 _WINDOW = 5
 # Signals that grow by this factor a window may belong to this share of the users, by weight.
@@ -46,15 +47,20 @@ class StoppingRule:
         """Take the point after a step, and return bool `[N]`: which `running` instances stop."""
         self._steps += 1
         self._rates.append(point.value.detach())
-        self._signals.append(point.signal.detach())
+        signal, interference = (
+            values.detach().unflatten(1, (network.weights.shape[1], -1)).sum(2)
+            for values in (point.signal, point.interference)
+        )
+        self._signals.append(signal)
         # Trials are costly, so they grow rarer as a solve goes on.
         spacing = _WINDOW << (self._steps // 50).bit_length()
         if self._steps <= _WINDOW or self._steps % spacing:
             return torch.zeros_like(running)
         lowest = torch.stack(list(self._rates)).amin(0)
-        growing = (network.weights * self._is_growing(point)).sum(1)
+        joint = network.ties.joint
+        growing = joint((network.weights * self._is_growing(interference)).sum(1))
         met = running & (best_rate - lowest <= self._tolerance * best_rate)
-        met = met & (growing <= _GROWING_USERS * network.weights.sum(1))
+        met = met & (growing <= _GROWING_USERS * joint(network.weights.sum(1)))
         if has_values(met) and not met.any():
             return met
         met = met & (_is_spared(network) | (self._linear_gap(network, point) <= _GAP * point.value))
@@ -62,22 +68,23 @@ class StoppingRule:
             return met
         return met & (self._trial(network, point.position) <= (1 + _TRIAL_GAIN) * best_rate)
 
-    def _is_growing(self, point: Point) -> Tensor:
+    def _is_growing(self, interference: Tensor) -> Tensor:
         signals = torch.stack(list(self._signals))
-        grew = point.signal > _SIGNAL_GROWTH * signals[:-1].amax(0)
+        grew = signals[-1] > _SIGNAL_GROWTH * signals[:-1].amax(0)
         # A faint signal wanders with rounding, so it must grow in every step.
         steady = (signals.diff(dim=0) > 0).all(0)
-        return grew & (steady | (point.signal > _FAINT_SINR * point.interference))
+        return grew & (steady | (signals[-1] > _FAINT_SINR * interference))
 
     def _linear_gap(self, network: Network, point: Point) -> Tensor:
         """Return the most that the linearised rate can gain within the limits: 0 at a KKT point."""
         gradient = network.gradient(point)
         length = network.limits.reach(network.links, gradient)
-        radial = network.links.inner(point.position, gradient)
-        return 2 * (length + (-radial.abs() if self._full_power else radial)).sum(1)
+        radial = network.limits.mean(network.links.inner(point.position, gradient))
+        gap = 2 * (length + (-radial.abs() if self._full_power else radial)).sum(1)
+        return network.ties.joint(gap)
 
 
 def _is_spared(network: Network) -> Tensor:
-    profile = network.profile()
+    profile = Profile(*map(network.ties.joint, network.profile()))
     large = (profile.users >= _MANY_USERS) & (profile.load <= _LIGHT_LOAD)
     return large & (profile.level <= _MODERATE_LEVEL)

@@ -49,9 +49,7 @@ class MultiAntennaNetwork(Network):
 
         Each stream is then a single-antenna user behind its MMSE combiner.
         """
-        level = None
-        if step is not None and step < len(self.noise_levels):
-            level = self.noise_levels[step]
+        level = self._noise_level(step)
         reception = self._reception(point.position, point.effective, level)
         _, rotation = diagonalise(reception.gains)
         combiners = (reception.matched @ rotation).mT
@@ -91,6 +89,10 @@ class MultiAntennaNetwork(Network):
         _, rotation = strongest_first(*diagonalise(gains))
         return super().to_precoder(self._rotated(position, rotation))
 
+    def _noise_level(self, step: int | None) -> Tensor | None:
+        is_annealed = step is not None and step < len(self.noise_levels)
+        return self.noise_levels[step or 0] if is_annealed else None
+
     def _by_user(self, effective: Tensor) -> Tensor:
         users = self.weights.shape[1]
         return effective.unflatten(2, (users, -1)).unflatten(1, (users, -1))
@@ -113,12 +115,16 @@ class MultiAntennaNetwork(Network):
         """Return each user's eigenmodes over its cluster, strongest first, `[N, K, R, R]`."""
         return self.derived("eigenmodes", self._diagonalised)
 
+    def _receive_gram(self) -> Tensor:
+        """Return the Gram matrix of each user's antennas over its cluster, `[N, K, R, R]`."""
+        return self._over_clusters(self.conj_channels.unflatten(2, (self.weights.shape[1], -1)))
+
+    def _over_clusters(self, rows: Tensor) -> Tensor:
+        served = self.serving.unflatten(2, (rows.shape[2], -1))[..., 0]
+        return scale(user_gram(rows), served.to(self.weights.dtype)).sum(1).conj().resolve_conj()
+
     def _diagonalised(self) -> Tensor:
-        users = self.weights.shape[1]
-        streams = self.serving.shape[2] // users
-        grams = user_gram(self.conj_channels.unflatten(2, (users, -1)))
-        gram = scale(grams, self.serving[..., ::streams].to(self.weights.dtype)).sum(1).conj()
-        values, vectors = strongest_first(*diagonalise(gram.resolve_conj()))
+        values, vectors = strongest_first(*diagonalise(self._receive_gram()))
         usable = values > _FAINT_MODE * values[..., :1]
         return scale(vectors.mT, usable.to(values.dtype))
 
@@ -133,11 +139,17 @@ class MultiAntennaNetwork(Network):
 
     def _behind(self, combiners: Tensor, level: Tensor | None = None) -> Network:
         """Return the streams as users behind `combiners`, whose energy is 1, or 1 / `level`."""
-        channels, errors, streams = self._combined(combiners), self.errors, combiners.shape[2]
+        return self._of_streams(Network, self._combined(combiners), combiners.shape[2], level)
+
+    def _of_streams(
+        self, kind: type[Network], channels: Tensor, streams: int, level: Tensor | None
+    ) -> Network:
+        errors = self.errors
         if errors is not None:
             values = errors.values if level is None else scale(errors.values, level.reciprocal())
-            errors = type(errors)(values.repeat_interleave(streams, 2))
-        network = Network(
+            values = values.unflatten(2, (self.weights.shape[1], 1, -1))
+            errors = type(errors)(values.repeat_interleave(streams, 3).flatten(2, 4))
+        network = kind(
             channels,
             self.serving,
             self.weights.repeat_interleave(streams, 1),

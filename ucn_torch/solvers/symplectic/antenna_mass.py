@@ -22,6 +22,7 @@ from ucn_torch.solvers.symplectic.link_mass import (
     station_gradients,
 )
 from ucn_torch.solvers.symplectic.look_ahead import Kicked
+from ucn_torch.solvers.symplectic.tied_mass import divide_hardened
 
 _FIRST_ROUNDS, _ROUNDS = 3, 2
 
@@ -48,7 +49,7 @@ class AntennaLinkMass(LinkMass):
         )
         penalty = network.penalty(price).plus(regulariser[..., None])
         curvatures = penalty.added_to(antenna_gram(network.conj_channels, price[:, None])).unbind(1)
-        gradient_of = station_gradients(network, point, prices.interference)
+        gradient_of = station_gradients(network, point, prices)
         excesses = links.split(own_excess(network, point, prices, price, constants))
         own_channels = links.split(own_rows(network))
         search = AntennaSearch(network, prices.interference, memory)
@@ -56,6 +57,9 @@ class AntennaLinkMass(LinkMass):
         def turn(station: int, links: StationLinks, position: Tensor, effective: Tensor) -> Tensor:
             def step(force: Tensor, factor: Tensor) -> Tensor:
                 rows = own_channels[station]
+                if network.ties.hardening:
+                    mean = rows[:, :, 0], excesses[station]
+                    return scale(divide_hardened(network, force, factor, *mean), kick)
                 own = whiten(rows.flatten(1, 2), factor).view(rows.shape)
                 mass = factor, own, relief(excesses[station], own_gram(own))
                 return scale(divide_relieved(force[:, None], *mass)[:, 0], kick)

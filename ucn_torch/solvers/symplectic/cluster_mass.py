@@ -17,7 +17,7 @@ from ucn_torch.solvers.core.cluster_step import (
 )
 from ucn_torch.solvers.core.factors import times
 from ucn_torch.solvers.core.limits import Multipliers
-from ucn_torch.solvers.core.network import Network, Point, own_amplitudes
+from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.starts import Shaping
 from ucn_torch.solvers.symplectic.corrections import Sizes
 from ucn_torch.solvers.symplectic.look_ahead import Kicked, LookAhead
@@ -67,7 +67,7 @@ class ClusterMass(Mass):
         share = _OWN if self.settings.adaptive else _OWN_UNGUARDED
         own = torch.minimum(price, times(share * signal, factors.own))
         own = own + network.own_curvature(point, signal)
-        quadratic = Quadratic(price, own, own_amplitudes(point.effective) * (signal + own))
+        quadratic = Quadratic.at(network, point, price, own, signal + own)
         multipliers = first_multipliers(network, point, price) if memory is None else memory
         multipliers = multipliers._replace(values=times(multipliers.values, factors.multiplier))
         rounds = self.settings.rounds or (_ROUNDS if index else _FIRST_ROUNDS)

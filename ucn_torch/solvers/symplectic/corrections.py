@@ -120,7 +120,7 @@ class Corrections(NoCorrections):
         exposure = _per_station(around.shares, price * _relative(network.weights), network)
         inputs = torch.cat([around.stations, exposure[..., None]], 2)
         (multiplier,) = self._apply("start_stations", 0, inputs)
-        return Factors(price=price, signal=signal, multiplier=multiplier)
+        return _tied(network, Factors(price=price, signal=signal, multiplier=multiplier))
 
     def on_links(self, network: Network, start: Tensor) -> Tensor:
         links, around = network.links, _surroundings(network)
@@ -136,7 +136,7 @@ class Corrections(NoCorrections):
             links.spread(around.stations[..., 1]).expand_as(gain),
         )
         (amplitude,) = self._apply("start_links", 0, torch.stack(inputs, 2))
-        return network.within_limits(scale(start, amplitude), full_power=True)
+        return network.within_limits(scale(start, network.ties.steady(amplitude)), full_power=True)
 
     def of_step(
         self,
@@ -145,6 +145,20 @@ class Corrections(NoCorrections):
         prices: Prices,
         index: int,
         multipliers: Tensor | None = None,
+    ) -> Factors:
+        if network.ties.samples == 1:
+            return self._of_step(network, point, prices, index, multipliers)
+        # The networks see one receiver for each user, which stands for its group.
+        prices = Prices(*(z.unflatten(1, (network.weights.shape[1], -1)).sum(2) for z in prices))
+        point = network.per_user(point)
+        factors = _tied(
+            network, self._of_step(network.single_antenna(), point, prices, index, multipliers)
+        )
+        of_users = {name: getattr(factors, name) for name in ("price", "signal", "own")}
+        return factors._replace(**{name: network.to_receivers(z) for name, z in of_users.items()})
+
+    def _of_step(
+        self, network: Network, point: Point, prices: Prices, index: int, multipliers: Tensor | None
     ) -> Factors:
         links, around = network.links, _surroundings(network)
         sent = energy(point.position)
@@ -225,6 +239,13 @@ def _exchange(point: Point, prices: Prices, on_price: Tensor, on_signal: Tensor)
     sources, victims = leaks.mT / point.interference[..., None], costs / cost[..., None]
     strongest = torch.stack([sources.square().sum(2), victims.square().sum(2)], 2)
     return torch.cat([own, (sources @ messages).exp(), (victims @ messages).exp(), strongest], 2)
+
+
+def _tied(network: Network, factors: Factors) -> Factors:
+    """Entries that share a limit or a mean gain must agree, so they take the mean factors."""
+    if not (network.limits.is_shared or network.ties.hardening):
+        return factors
+    return Factors(*(None if factor is None else network.ties.mean(factor) for factor in factors))
 
 
 def _surroundings(network: Network) -> _Surroundings:

@@ -12,10 +12,11 @@ from ucn_torch.solvers.symplectic.cluster_mass import ClusterMass
 from ucn_torch.solvers.symplectic.identity_mass import IdentityMass
 from ucn_torch.solvers.symplectic.link_mass import LinkMass
 from ucn_torch.solvers.symplectic.mass import Mass, Settings
+from ucn_torch.solvers.symplectic.tied_mass import TiedLinkMass
 
 FORMS: dict[str, tuple[type[Mass], ...]] = {
     "identity": (IdentityMass,),
-    "curvature": (LinkMass, AntennaLinkMass, ClusterMass),
+    "curvature": (LinkMass, AntennaLinkMass, TiedLinkMass, ClusterMass),
 }
 _TRIAL_STEPS = 10
 _MANY_STATIONS = 8
@@ -24,13 +25,19 @@ _MANY_STATIONS = 8
 def choose_forms(mass: str, network: Network, settings: Settings) -> Choice[Mass]:
     if mass == "identity":
         return [(IdentityMass(settings), None)]
-    in_turn = AntennaLinkMass if isinstance(network.limits, AntennaLimits) else LinkMass
     suits = suits_cluster_blocks(network)
     stations, users, antennas = network.conj_channels.shape[1:]
+    users //= network.ties.group_size
     if settings.full_power and stations < _MANY_STATIONS:
         # Only BSs in turn find the least harmful way to spend power that nobody wants.
         suits = cooperates_fully(network) & suits & (stations * antennas >= 2 * users)
-    return either(suits, ClusterMass(settings), in_turn(settings))
+    return either(suits, ClusterMass(settings), per_link_form(network)(settings))
+
+
+def per_link_form(network: Network) -> type[LinkMass]:
+    if isinstance(network.limits, AntennaLimits):
+        return AntennaLinkMass
+    return TiedLinkMass if network.limits.is_shared or network.ties.hardening else LinkMass
 
 
 def trial_steps(network: Network, position: Tensor, *, full_power: bool) -> Tensor:

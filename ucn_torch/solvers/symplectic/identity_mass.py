@@ -25,7 +25,8 @@ class IdentityMass(Mass):
     def default_dynamics(self, network: Network, start: Tensor) -> Dynamics:
         """Scale with the gradient, and shorten the step where the start's nulls make it stiff."""
         profile, view = network.profile(), network.view(network.point(start))
-        stiffness = (view.network.prices(view.point).interference * profile.snr).amax(1)
+        price = view.network.prices(view.point).interference
+        stiffness = (price.unflatten(1, (profile.snr.shape[1], -1)).sum(2) * profile.snr).amax(1)
         fastest = torch.maximum(profile.multiplier, stiffness / 8000).sqrt()
         return Dynamics(0.048 / fastest, 1.7 * (profile.multiplier.sqrt() * fastest).sqrt())
 

@@ -22,6 +22,7 @@ from ucn_torch.solvers.core.network import Network, Point, Prices
 from ucn_torch.solvers.core.objectives import SignalTerms
 from ucn_torch.solvers.core.products import divide_relieved, regularised_cholesky
 from ucn_torch.solvers.core.profile import FEATURES, TINY
+from ucn_torch.solvers.core.sampled import HardenedNetwork
 from ucn_torch.solvers.core.starts import Shaping, local_rzf
 from ucn_torch.solvers.symplectic.constraint import project_onto_limit
 from ucn_torch.solvers.symplectic.corrections import Sizes
@@ -75,6 +76,22 @@ class _Factors(NamedTuple):
     own_gram: Tensor
     per_multiplier: Tensor
     price: Tensor
+
+
+class Step(NamedTuple):
+    """What the turns of one sweep need.
+
+    Attributes:
+        prices: those of the gradient.
+        excess: from `own_excess`.
+        lengths: of each link's kick, `[N, L, 1]`.
+    """
+
+    factors: _Factors
+    prices: Prices
+    corrected: Factors
+    excess: Tensor
+    lengths: Tensor
 
 
 class _Memory(NamedTuple):
@@ -144,12 +161,22 @@ class LinkMass(Mass):
         if factors is None or factors.network is not network or self._refreshes(index):
             factors = _factorise(network, radial, prices, constants, corrected)
         price = torch.minimum(prices.interference, _PRICE_GROWTH * factors.price)
-        gradient_of = station_gradients(network, point, price, corrected)
         excess = own_excess(network, point, prices, factors.price, constants, corrected)
-        per_multiplier = links.spread(factors.per_multiplier)[..., None]
-        reliefs = links.split(relief(excess * per_multiplier, factors.own_gram))
         lengths = times(kick[:, None].expand_as(links.active), corrected.step)[..., None]
-        lengths = links.split((lengths * per_multiplier).to(point.position.dtype))
+        step = Step(factors, Prices(price, prices.signal), corrected, excess, lengths)
+        position, effective, gradients = self._sweep(network, point, step)
+        radial = links.inner(point.position, joined(gradients))
+        return Kicked(position, effective, _Memory(factors, radial))
+
+    def _sweep(
+        self, network: Network, point: Point, step: Step
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Return the new position, its effective channel, and each BS's gradient in its turn."""
+        links, factors = network.links, step.factors
+        gradient_of = station_gradients(network, point, step.prices, step.corrected)
+        per_multiplier = links.spread(factors.per_multiplier)[..., None]
+        reliefs = links.split(relief(step.excess * per_multiplier, factors.own_gram))
+        lengths = links.split((step.lengths * per_multiplier).to(point.position.dtype))
         gradients = []
 
         def turn(station: int, links: StationLinks, position: Tensor, effective: Tensor) -> Tensor:
@@ -160,30 +187,31 @@ class LinkMass(Mass):
             free = torch.addcmul(position, uphill, lengths[station], value=-1)
             return project_onto_limit(links, position, free, normal, self.settings.full_power)
 
-        position, effective = sweep(network, point, turn)
-        radial = links.inner(point.position, joined(gradients))
-        return Kicked(position, effective, _Memory(factors, radial))
+        return *sweep(network, point, turn), gradients
 
 
 def station_gradients(
-    network: Network, point: Point, price: Tensor, corrected: Factors = UNCORRECTED
+    network: Network, point: Point, prices: Prices, corrected: Factors = UNCORRECTED
 ) -> Callable[[int, StationLinks, Tensor], Tensor]:
     """Return a BS's gradient in its turn, from its number, its links and the effective channel."""
-    links, objective = network.links, network.objective
-    marginal = times(objective.marginal(network.weights, point.rates), corrected.signal)
-    concavity = objective.concavity(point.rates)
-    terms = SignalTerms(-marginal, point.interference, point.rates, concavity)
+    links, objective, price = network.links, network.objective, prices.interference
+    terms = network.signal_terms(point)
+    terms = terms._replace(marginal=-times(terms.marginal, corrected.signal))
     marginal, *others = links.of_receivers(torch.stack(terms, 2)).unbind(3)
     columns = times(marginal, corrected.pull), *others
     of_stations = [SignalTerms(*parts) for parts in zip(*map(links.split, columns), strict=True)]
-    leaks = None
-    if network.errors is not None:
-        leaks = links.split(network.penalty(price).gradient(links, point.position))
+    fixed = network.fixed_gradient(point, price, network.cross_pull(point, price + prices.signal))
+    leaks = None if fixed is None else links.split(fixed)
+    own_prices = links.split(links.of_receivers(price)) if network.ties.hardening else ()
 
     def gradient(station: int, links: StationLinks, effective: Tensor) -> Tensor:
-        amplitude = links.own_amplitudes(effective)
+        gain = amplitude = links.own_amplitudes(effective)
+        if isinstance(network, HardenedNetwork):
+            gain = network.mean_gain(amplitude)
         # The signal's price follows each BS's move. If it lagged, a cluster would overshoot.
-        pull = amplitude * objective.signal_price(abs_squared(amplitude), of_stations[station])
+        pull = gain * objective.signal_price(abs_squared(gain), of_stations[station])
+        if gain is not amplitude:
+            pull = pull + (amplitude - gain) * own_prices[station]
         result = links.priced_sum(effective, price, pull)
         return result if leaks is None else result + leaks[station]
 
@@ -206,7 +234,7 @@ def own_excess(
 def own_rows(network: Network) -> Tensor:
     """Return each link's conjugate channels to its own receivers, `[N, L, g, M]`."""
     links, channels = network.links, network.conj_channels
-    if channels.shape[2] == links.user_count:
+    if channels.shape[2] == links.user_count or network.ties.hardening:
         return network.own_channels()[:, :, None]
     rows = links.pack(channels.unflatten(2, (links.user_count, -1)).flatten(3))
     return rows.unflatten(2, (-1, channels.shape[3]))
@@ -230,7 +258,9 @@ def relief(excess: Tensor, gram: Tensor) -> Tensor:
 
 def expected_prices(network: Network, prices: Prices, constants: Constants) -> Tensor:
     sinr = (network.profile().snr / _SNR_PER_SINR).clamp_max(_HIGHEST_EXPECTED_SINR)
-    return torch.maximum(prices.interference, prices.signal * (constants.expected_sinr * sinr))
+    return torch.maximum(
+        prices.interference, prices.signal * network.to_receivers(constants.expected_sinr * sinr)
+    )
 
 
 def _factorise(
@@ -239,12 +269,13 @@ def _factorise(
     links, profile, price = network.links, network.profile(), prices.interference
     gains = gains_of(network)
     multiplier = (
-        constants.multiplier * torch.relu(-radial)
+        constants.multiplier * torch.relu(-network.limits.mean(radial))
         + constants.floor * network.typical_multiplier(price)[:, 0]
         + (constants.regulariser + 1e-6) * profile.multiplier[:, None]
         + 1e-7 * (price[:, None] * gains).sum(2)
     )
-    per_multiplier = times(multiplier, corrected.multiplier).clamp_min(TINY).reciprocal()
+    multiplier = network.limits.mean(times(multiplier, corrected.multiplier))
+    per_multiplier = multiplier.clamp_min(TINY).reciprocal()
     price = expected_prices(network, prices, constants)
     gram = exposed_gram(network, price[:, None] * per_multiplier[..., None])
     if network.errors is not None:

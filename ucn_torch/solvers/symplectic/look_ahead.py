@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ucn_torch._support.tensors import add_scaled, energy
+from ucn_torch._support.tensors import add_scaled
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.symplectic.schedules import Motion, Schedule
 
@@ -66,9 +66,10 @@ class LookAhead:
         links, point, move = self._network.links, state.point, state.motion.move
         if state.effective_move is None:
             return point
-        size = _BRISK**2 * links.per_user(energy(point.position)) + _FAINT
+        steady = self._network.ties.steady
+        size = _BRISK**2 * steady(links.user_power(point.position)) + _FAINT
         # Extra damping for a stream that changes fast: it would overshoot, or coast through zero.
-        inertia = inertia[:, None] * size / (size + links.per_user(energy(move)))
+        inertia = inertia[:, None] * size / (size + steady(links.user_power(move)))
         ahead = add_scaled(point.position, move, links.of_users(inertia))
         return self._network.point(
             ahead, add_scaled(point.effective, state.effective_move, inertia)

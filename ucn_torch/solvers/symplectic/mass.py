@@ -102,7 +102,8 @@ class Mass:
         """Apply the weights `[..., FEATURES]` to each instance, giving bounded `[N, ...]`."""
         if self.settings.learned is None:
             return None
-        features = network.profile().features()
+        # Entries that share a limit or a mean gain must take steps of one length.
+        features = network.ties.joint(network.profile().features())
         values = torch.einsum("...f,nf->n...", self.settings.learned[name].to(features), features)
         return _RANGE * torch.tanh(values / _RANGE)
 
