@@ -24,4 +24,4 @@ hydra:
         ucn-reproduce figure=power output_dir=DIR
         ucn-reproduce channels=file channels.path=F channels.axes=bs-user-antenna
     footer: |
-      After an interruption, repeat the command to go on. docs/paper.md describes the options.
+      After an interruption, repeat the command to resume. docs/paper.md describes the options.

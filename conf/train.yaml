@@ -50,7 +50,7 @@ devices: 1 # processes on each machine: GPUs, or ranks on the CPU
 nodes: 1 # machines
 
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S_%f} # the folder for the weights and logs
-resume: false # go on with the interrupted run in output_dir
+resume: false # resume the interrupted run in output_dir
 
 hydra:
   help:

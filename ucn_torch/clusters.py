@@ -1,4 +1,4 @@
-"""User-centric association: each user picks the BSs that it hears best."""
+"""User-centric association: each user picks the BSs with its strongest channels."""
 
 import torch
 from torch import Tensor

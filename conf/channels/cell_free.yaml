@@ -13,7 +13,7 @@ shadowing_distance: 9.0 # m between two users whose shadowing is correlated by a
 local_scattering: true # false: an AP's antennas fade independently
 angular_spread: 15.0 # degrees, the scattering's standard deviation in azimuth and elevation
 fading_draws: 1 # independent draws of each layout
-pilots: null # shared pilots, which bring MMSE estimates and clusters; null: known channels
+pilots: null # shared pilots, which bring MMSE estimates and clusters; null: perfect CSI
 pilot_power_dbm: 20.0 # of each user
 pilot_noise_dbm: -94.0 # at each antenna of an AP
 

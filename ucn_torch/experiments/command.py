@@ -45,7 +45,7 @@ class Command:
     @property
     def resume_advice(self) -> str:
         folder = shlex.quote(self.options["output_dir"])
-        return f"to go on, repeat the command with resume=true output_dir={folder}"
+        return f"to resume, repeat the command with resume=true output_dir={folder}"
 
     def output_folder(self, results: Iterable[str]) -> Path:
         """Return `output_dir`, or in a sweep the job's folder in it, without making it.

@@ -137,7 +137,7 @@ def publish(work: Path, folder: Path, outputs: Sequence[str], written: Collectio
 
 
 def require_same_settings(before: Record, now: Record, *, subject: str, remedy: str) -> None:
-    """Refuse to go on from stored work unless all that decides its results is unchanged."""
+    """Refuse to resume stored work unless all that decides its results is unchanged."""
     before, now = full_settings(before), full_settings(now)
     for key in now | before:
         if before.get(key) != now.get(key):

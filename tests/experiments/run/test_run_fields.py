@@ -165,7 +165,7 @@ def test_every_field_at_once(tmp_path):
         ("method=symplectic antenna_power_dbm=10", "does not support antenna_power"),
     ],
 )
-def test_a_field_that_cannot_be_honoured(tmp_path, options, cause):
+def test_a_field_that_is_not_supported(tmp_path, options, cause):
     assert cause in refusal(main, *SMALL, *options.split(), f"output_dir={tmp_path / 'out'}")
     assert not list(tmp_path.iterdir())
 

@@ -1,4 +1,4 @@
-"""The best least rate by bisection over second-order cone programs. It needs cvxpy.
+"""The best minimum rate by bisection over second-order cone programs. It needs cvxpy.
 
 This is the textbook's method, and shares no code with `MaxMinPrecoder`.
 """
@@ -15,7 +15,7 @@ from ucn_torch.problem import Problem
 
 
 class Bracket(NamedTuple):
-    """The best least rate lies between these, in bit/s/Hz."""
+    """The best minimum rate lies between these, in bit/s/Hz."""
 
     low: float
     high: float
@@ -59,7 +59,7 @@ def cone_program(problem: Problem) -> tuple[cp.Problem, cp.Parameter]:
 
 
 def bisect(problem: Problem, gap: float) -> Bracket:
-    """Bisect on the least rate of one network, from what its weakest user could have alone."""
+    """Bisect on the minimum rate of one network, from what its weakest user could have alone."""
     program, inverse_root = cone_program(problem)
     alone = (problem.channels.norm(dim=2) * problem.serving).T @ problem.power.sqrt()
     low, high = 0.0, math.log2(1 + (alone.square() / problem.noise).min())

@@ -75,7 +75,7 @@ def timed_solve(layer: Precoder, problem: Problem) -> tuple[Curve, Tensor]:
     check_precoder(problem, solution.precoder)
     score = objective_value(problem, solution.precoder).mean().item()
     history = _mean_history(solution)
-    # A history may be of something else, such as the least rate. Then only the result counts.
+    # A history may be of something else, such as the minimum rate. Then only the result counts.
     if not 0 < len(marks) < len(history) or abs(history[-1] - score) > _ROUNDING * score:
         return Curve([end - begin], [score]), solution.precoder
     # A solve that stopped earlier would also have had to write out its precoder.

@@ -32,7 +32,7 @@ def minimise_within_limit(
     value it mostly needs one Cholesky factor, a tenth of the cost of an eigendecomposition.
     """
     eps = torch.finfo(guess.dtype).eps
-    # With less, rounding errors would move the precoder along directions that nobody hears.
+    # With less, rounding errors would move the precoder along directions that reach no user.
     floor = max(eps, 1e-10) * curvature.detach().diagonal(dim1=1, dim2=2).real.mean(1) + TINY
     multiplier = guess
     for _ in range(_MOST_TRIES):

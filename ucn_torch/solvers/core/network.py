@@ -24,7 +24,7 @@ class Point(NamedTuple):
 
     Attributes:
         position: the precoder, a link vector.
-        effective: stream t as user k hears it (the paper's A), `[N, t, k]`.
+        effective: the effective channel from stream t to user k (the paper's A), `[N, t, k]`.
         signal: `a_k`, `[N, K]`.
         interference: `r_k`, with the noise and what channel errors let through, `[N, K]`.
         rates: in nats, `[N, K]`.
@@ -61,7 +61,7 @@ class View(NamedTuple):
     """A point as one of a network of single-antenna users.
 
     Attributes:
-        restore: turns a position in that network, and what it hears if known, into a true point.
+        restore: turns a position in that network, and any effective channel, into a true point.
     """
 
     network: "Network"
@@ -296,5 +296,5 @@ class Network:
 
 
 def own_amplitudes(effective: Tensor) -> Tensor:
-    """Return each stream as its own user hears it, `[N, K]`."""
+    """Return the effective channel from each stream to its own user, `[N, K]`."""
     return effective.diagonal(dim1=1, dim2=2)

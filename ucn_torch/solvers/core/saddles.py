@@ -12,7 +12,7 @@ from ucn_torch.solvers.core.products import user_gram
 from ucn_torch.solvers.core.selection import can_select
 from ucn_torch.solvers.core.starts import random_phases
 
-# Twins' channels are parallel but for this share of their energy, or less.
+# Collinear users' channels are parallel but for this share of their energy, or less.
 _ALIKE, _PROBES = 1e-4, 6
 # A stream with less of the mean stream's power is zero.
 _ZERO = 1e-10
@@ -23,17 +23,17 @@ _AMPLITUDES, _AFFORDABLE = (1e-3, 0.03, 0.2, 1.0), 1e-3
 def without_collinear_users(network: Network) -> Network:
     """Leave out each user whom no precoder can tell from a twin that is at least as good.
 
-    The sum rate then serves one of the two, but equal twins would share forever, by symmetry.
+    The sum rate then serves one of the two, but equal ones would share forever, by symmetry.
     """
-    # Twins with fewer streams than antennas can be served on different eigenmodes.
+    # With fewer streams than antennas, collinear users can be served on different eigenmodes.
     has_spare_modes = network.serving.shape[2] < network.weights.shape[1] * network.receive_antennas
     # Under the hardening bound, a user cannot be left out of some draws only.
     drops_users = network.objective.drops_users and not network.ties.hardening
     if not drops_users or (has_spare_modes and can_select(network)):
         return network
     with torch.no_grad():
-        twins = _dominated_users(network)
-    return network if twins is None else network.without(twins)
+        collinear = _dominated_users(network)
+    return network if collinear is None else network.without(collinear)
 
 
 def _dominated_users(network: Network) -> Tensor | None:
@@ -67,12 +67,12 @@ def _dominated_users(network: Network) -> Tensor | None:
     rest = energy(rows - other * (rows * other.conj()).sum(2, keepdim=True))
     # What sets the two apart is below the noise even at full power, or it is rounding.
     faint = (stations * rest < 1) | (rest < (16 * torch.finfo(gain.dtype).eps) ** 2 * gain)
-    twins = beats.any(1) & faint & (rest <= _ALIKE * gain)
-    return None if has_values(twins) and not twins.any() else twins
+    collinear = beats.any(1) & faint & (rest <= _ALIKE * gain)
+    return None if has_values(collinear) and not collinear.any() else collinear
 
 
 def silence_unreachable(network: Network, position: Tensor) -> Tensor:
-    """Set the streams to zero whose users hear none of their BSs, such as the twins left out."""
+    """Set the streams to zero whose users have no channel from their BSs, or were left out."""
     effective = network.profile().snr > 0
     return scale(position, network.links.of_users(effective.to(network.weights.dtype)))
 
@@ -93,9 +93,9 @@ def reinitialise_zero_streams(
     if has_values(zero) and not zero.any():
         return start
     seed = scale(own_start(), links.of_users(zero.to(sent.dtype)))
-    before, revived = network.point(start).value, start
+    before, reinitialised = network.point(start).value, start
     for amplitude in _AMPLITUDES:
         trial = network.within_limits(start + amplitude * seed, full_power=False)
         affordable = network.point(trial).value >= (1 - _AFFORDABLE) * before
-        revived = select(affordable | (amplitude == _AMPLITUDES[0]), trial, revived)
-    return revived
+        reinitialised = select(affordable | (amplitude == _AMPLITUDES[0]), trial, reinitialised)
+    return reinitialised

@@ -12,7 +12,7 @@ from ucn_torch._support.tensors import add_scaled
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.symplectic.schedules import Motion, Schedule
 
-# Updating what users hear BS by BS gathers rounding errors, so it is recomputed this often.
+# Updating the effective channel BS by BS gathers rounding errors, so it is recomputed this often.
 _RECOMPUTE_EVERY = 12
 _FAINT = 1e-12
 # A stream that moves by this share of its length in a step keeps half its momentum.
@@ -20,7 +20,7 @@ _BRISK = 0.5
 
 
 class Kicked(NamedTuple):
-    """The position after a kick, what users hear of it if that is known, and the mass's memory."""
+    """The position after a kick, its effective channel if that is known, and the mass's memory."""
 
     position: Tensor
     effective: Tensor | None

@@ -19,7 +19,7 @@ from ucn_torch.precoders.registry import build_method
 from ucn_torch.rates import user_rates
 
 _NETWORK = cell_free(3, access_points=6, users=10, side=250.0)
-# Both methods stop when a least rate and its bound are this near.
+# Both methods stop when a minimum rate and its bound are this near.
 _GAP = 1e-3
 _DROPS = 6
 
@@ -50,5 +50,5 @@ def max_min(workload: Workload) -> Iterator[Measurement]:
         yield Measurement(name, cones / seconds, details, text=text)
     least = user_rates(batch, layer(batch)).amin(1).tolist()
     shares = [rate / bracket.low for rate, bracket in zip(least, brackets, strict=True)]
-    case = "Max-min's least rate over the bisection's, on the worst drop"
+    case = "Max-min's minimum rate over the bisection's, on the worst drop"
     yield Measurement(case, min(shares), {"shares": shares}, text=f"{min(shares):.2%}")
