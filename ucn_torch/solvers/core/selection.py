@@ -17,7 +17,10 @@ from ucn_torch.solvers.core.products import user_gram, widened
 from ucn_torch.solvers.core.profile import TINY
 
 # From this `crowding`, or this many users for each antenna of the network, a start selects.
-_CROWDED, _USERS_PER_ANTENNA = 0.5, 1.5
+_CROWDED, _USERS_PER_ANTENNA = 0.42, 1.5
+# That share of all users must be near a cluster. Among far cells, power cannot be pooled as the
+# search assumes, and the users' unequal gains make the choice for a local method.
+_NEAR_USERS = 0.2
 # From this `crowding`, there are more streams than precoders alone can keep apart.
 _NEEDS_ALIGNMENT = 0.8
 # A user counts half in `crowding` when a cluster has this share of its own cluster's gain.
@@ -103,7 +106,9 @@ def first_log_noise(network: Network) -> Tensor | None:
 
 def is_crowded(network: Network) -> Tensor:
     """Return bool `[N]`: whether clusters have too few antennas for the users near them."""
-    return crowding(network) >= _CROWDED
+    profile, measured = network.profile(), crowding(network)
+    near = measured * profile.cluster * network.conj_channels.shape[3]
+    return (measured >= _CROWDED) & (near >= _NEAR_USERS * profile.users)
 
 
 def crowding(network: Network) -> Tensor:
