@@ -104,7 +104,8 @@ def curve_up_to(
 ) -> Curve:
     """Time solves with the fewest iterations that reach `rate`, or one of the largest budget.
 
-    A method's first iterations do not depend on their number, so a longer run only goes on.
+    A method's first iterations do not depend on their number, so a longer run only goes on. The
+    exception is the lowered noise of crowded multi-antenna networks, which a short run hurries.
     """
     warm_up(build(), problem)
     for budget in budgets:
