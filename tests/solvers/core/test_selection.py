@@ -47,7 +47,7 @@ def mean_rate(problem, layer, **options):
 def test_the_uplinks_updates_equal_inverting_each_matrix(shared):
     channels = 3 * gaussian(2, 4, 7, 2).to(torch.complex128)
     clusters = torch.ones(2, 1, 4, dtype=torch.bool) if shared else select_clusters(channels, 2).mT
-    uplink, order = selection._Uplink(channels, clusters), torch.tensor([[5, 0, 3], [1, 6, 2]])
+    uplink, order = selection._Uplink(channels, clusters, 3), torch.tensor([[5, 0, 3], [1, 6, 2]])
     for mode in order.split(1, 1):
         uplink.add(mode)
     old, new = uplink.sinr_with_each(torch.ones(2, 1))

@@ -205,9 +205,10 @@ def _greedy_modes(network: Network, wanted: Tensor) -> Tensor:
         power = power / (1 + of_modes(network.errors.strength()))
     clusters = of_modes(network.serving[..., ::streams]).mT
     strength = of_modes(profile.snr[:, ::streams]).log1p() * (receive > 1)
+    shared = not can_select(network) or (has_values(wanted) and (clusters == clusters[:, :1]).all())
     candidates = _Candidates(
         channels * power.sqrt()[:, None, :, None],
-        clusters if can_select(network) else clusters.any(1, keepdim=True),
+        clusters.any(1, keepdim=True) if shared else clusters,
         of_modes(network.weights) * clusters.any(2) * wanted[:, None],
         strength * (_CREDIT_FIRST if network.objective.drops_users else _CREDIT_FAIR),
         strength * _CREDIT_FURTHER,
@@ -226,7 +227,8 @@ def _search(candidates: _Candidates, receive: int, streams: int, rounds: int) ->
 
     All chosen modes send at one power, and each has the MMSE filter over its own cluster.
     """
-    weights, uplink = candidates.weights, _Uplink(widened(candidates.channels), candidates.clusters)
+    weights = candidates.weights
+    uplink = _Uplink(widened(candidates.channels), candidates.clusters, rounds)
     chosen = torch.zeros_like(weights, dtype=torch.bool)
     chosen_weights, last = weights[:, :0], torch.zeros_like(weights[:, :1])
     running = torch.ones_like(chosen[:, :1])
@@ -257,17 +259,19 @@ class _Uplink:
 
     Args:
         channels, clusters: as in `_Candidates`.
+        rounds: the most modes that will be added.
     """
 
-    def __init__(self, channels: Tensor, clusters: Tensor) -> None:
+    def __init__(self, channels: Tensor, clusters: Tensor, rounds: int) -> None:
         batch, _, modes, _ = channels.shape
         self._channels, self._clusters = channels, clusters.to(channels.dtype)
+        self._conjugate = channels.conj_physical()
         self._instances = torch.arange(batch, device=channels.device)
         # `u_k M_t^-1 u_k^H`, `[N, t, k]`; and `u_t M_t^-1 u_k^H` for the added t, `[N, added, k]`.
         self._reach = self._clusters.real @ energy(channels)
         self._cross = channels.new_zeros(batch, 0, modes)
         self._added = self._instances.new_zeros(batch, 0)
-        self._factor = channels.new_zeros(batch, clusters.shape[1], 0, modes)
+        self._factor = channels.new_empty(batch, clusters.shape[1], rounds, modes)
 
     def sinr_with_each(self, gain: Tensor) -> tuple[Tensor, Tensor]:
         """If mode k came next: the SINRs of the added modes, `[N, added, k]`, and its own."""
@@ -279,17 +283,18 @@ class _Uplink:
 
     def add(self, mode: Tensor) -> None:
         """Add mode number `mode`, `[N, 1]`, in each instance."""
-        instances, index = self._instances, mode[:, 0]
-        overlap = self._channels.conj() @ self._channels[instances, :, index, :, None]
-        known = self._factor[instances, :, :, index].conj()[:, :, None] @ self._factor
-        row = self._clusters @ overlap[..., 0] - known[:, :, 0]
+        instances, index, count = self._instances, mode[:, 0], self._added.shape[1]
+        overlap = (self._conjugate * self._channels[instances, :, index, None]).sum(3)
+        factor = self._factor[:, :, :count]
+        known = (factor[instances, :, :, index].conj_physical()[:, :, None] @ factor)[:, :, 0]
+        row = self._clusters @ overlap - known
         cross = torch.cat([self._cross, self._rows(row, mode)], 1)
         self._added = torch.cat([self._added, mode], 1)
         per_pivot = (1 + self._reach[instances, :, index, None]).rsqrt()
         row = row * per_pivot
         self._cross = cross - cross[instances, :, index, None] * self._of_added(row * per_pivot)
         self._reach = (self._reach - abs_squared(row)).clamp_min(0)
-        self._factor = torch.cat([self._factor, row[:, :, None]], 2)
+        self._factor[:, :, count] = row
 
     def _of_added(self, values: Tensor) -> Tensor:
         return self._rows(values, self._added)
