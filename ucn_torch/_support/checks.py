@@ -84,3 +84,16 @@ def check_finite(name: str, tensor: Tensor) -> None:
         kind = "NaN" if tensor[tuple(index)].isnan() else "infinity"
         where = f" at index {index} ({int(bad.sum())} non-finite in all)" if index else ""
         raise ValueError(f"{name} holds {kind}{where}")
+
+
+def check_format_version(record: Any, path: object, newest: int) -> int:
+    """Return the `format_version` of a record from `path`, unless it is missing or too new."""
+    version = record.get("format_version") if isinstance(record, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{path} is damaged: it has no format version")
+    if version > newest:
+        raise ValueError(
+            f"{path} has format version {version}, but this ucn_torch reads only up to {newest}: "
+            "upgrade ucn_torch"
+        )
+    return version

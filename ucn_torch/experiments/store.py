@@ -17,6 +17,7 @@ from omegaconf import OmegaConf
 from torch import Tensor
 
 from ucn_torch._support.atomic import write_text
+from ucn_torch._support.checks import check_format_version
 from ucn_torch._support.resources import resource_folder
 from ucn_torch.experiments.problem_config import ProblemConfig
 from ucn_torch.experiments.tables import show
@@ -61,14 +62,7 @@ class RecordFormat(NamedTuple):
             raise ValueError(f"{path} is damaged: {error}") from None
         if not isinstance(record, dict) or record.get("format") != self.name:
             raise ForeignFileError(f"{path} was not written by {self.writer}")
-        version = record.get("format_version")
-        if not isinstance(version, int):
-            raise ValueError(f"{path} is damaged: it has no format version")
-        if version > self.version:
-            raise ValueError(
-                f"{path} has format version {version}, but this ucn-torch reads up to "
-                f"{self.version}: upgrade it"
-            )
+        check_format_version(record, path, self.version)
         for key in keys:
             if key not in record:
                 raise ValueError(f"{path} is damaged: it has no {key!r}")

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.atomic import atomic_path
-from ucn_torch._support.checks import check_choice, check_flag, check_int
+from ucn_torch._support.checks import check_choice, check_flag, check_format_version, check_int
 from ucn_torch._support.resources import resource_folder
 from ucn_torch.precoders.training_range import TrainingRange, check_range
 
@@ -194,14 +194,7 @@ def _read_safetensors(path: Path) -> tuple[Any, State]:
 
 
 def _options(record: Any, path: Path) -> dict[str, Any]:
-    version = record.get("format_version") if isinstance(record, dict) else None
-    if not isinstance(version, int) or version < 1:
-        raise ValueError(f"{path} is damaged: it has no format version")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, but this ucn_torch reads only up to "
-            f"{FORMAT_VERSION}: upgrade ucn_torch"
-        )
+    version = check_format_version(record, path, FORMAT_VERSION)
     for later in range(version + 1, FORMAT_VERSION + 1):
         record = record | _ADDED_IN[later]
     try:

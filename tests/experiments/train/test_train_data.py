@@ -81,7 +81,7 @@ def test_a_batch_depends_on_its_seed_and_number_alone():
 def test_settings_fill_their_ranges():
     drawn = ranges(cluster_size=[[1, 2], [30, 30]], user_share=[0.5, 1])
     settings = [drawn.draw(0, index, stations=21, users=100) for index in range(1000)]
-    powers, sizes, users = zip(*settings, strict=True)
+    powers, sizes, users, *_ = zip(*settings, strict=True)
     assert np.histogram(powers, bins=[10, 20, 30, 40])[0] == pytest.approx([333] * 3, abs=6)
     ones = 500 * np.log(1.5 / 0.5) / np.log(2.5 / 0.5)
     assert dict(Counter(sizes)) == pytest.approx({1: ones, 2: 500 - ones, 21: 500}, abs=6)
@@ -117,7 +117,7 @@ def test_a_folder_with_other_contents_is_not_taken_for_the_dataset(tmp_path):
     with pytest.raises(ValueError, match=r"channels\.users=4, not 5"):
         StoredDrops(Rayleigh(base_stations=3, users=5, antennas=2), tmp_path, **COUNTS)
     (tmp_path / "dataset.json").write_text(json.dumps({"format_version": 3}))
-    with pytest.raises(ValueError, match="upgrade it"):
+    with pytest.raises(ValueError, match="upgrade ucn_torch"):
         StoredDrops(GENERATOR, tmp_path, **COUNTS)
     (tmp_path / "dataset.json").unlink()
     with pytest.raises(ValueError, match="neither empty nor a dataset"):
