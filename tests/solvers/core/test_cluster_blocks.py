@@ -17,7 +17,7 @@ from ucn_torch.solvers.core.scaling import network_of
 def direct_solution(network, quadratic, matrices):
     """Solve each user's normal equations over the antennas of its cluster, one by one."""
     channels, serving = network.conj_channels[0], network.serving[0]
-    price, own, pull = (field[0] for field in quadratic)
+    price, own, pull = (field[0] for field in quadratic[:3])
     result = torch.zeros_like(channels)
     for user in range(channels.shape[1]):
         cluster = serving[:, user].nonzero()[:, 0]

@@ -10,6 +10,7 @@ the uplink power. Directions are `[N, B, K, M]` in double precision, and zero of
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ucn_torch._support.checks import has_values
 from ucn_torch._support.tensors import as_pairs, from_pairs, scale
@@ -25,8 +26,8 @@ from ucn_torch.solvers.core.products import (
     widened,
 )
 
-# Users are solved in pieces of about this many channel coefficients, to bound the memory.
-_PIECE = 2**22
+# Users are solved in pieces of about this many channel coefficients: on a CPU, what a cache holds.
+_PIECE, _PIECE_ON_CPU = 2**22, 2**17
 
 
 def uplink_noise(network: Network, uplink_power: float | None) -> Tensor:
@@ -69,16 +70,19 @@ def cluster_directions(network: Network, noise: Tensor) -> Tensor:
     instance = torch.arange(count, device=serving.device)[:, None, None]
     disturbance = _disturbance(network, noise, overlaps[:, None])
     disturbance = disturbance[instance, members, own.argmax(1)[:, None]]
-    channels = widened(network.conj_channels).flatten(0, 2)
+    # The last row is zero, and stands for the padding.
+    channels = pad(widened(network.conj_channels).flatten(0, 2), (0, 0, 0, 1))
     first_row = (instance * stations + members) * users
+    piece = _PIECE_ON_CPU if channels.is_cpu and has_values(channels) else _PIECE
     size = members.shape[2] * max(neighbours.shape[2], disturbance.shape[-1]) * antennas
     fields = first_row, is_member, neighbours, is_neighbour, disturbance
     pieces = []
-    for first, member, listener, listens, matrices in zip(
-        *(field.flatten(0, 1).split(max(_PIECE // size, 1)) for field in fields), strict=True
+    for first, member, neighbour, counts, matrices in zip(
+        *(field.flatten(0, 1).split(max(piece // size, 1)) for field in fields), strict=True
     ):
-        rows = channels[first[:, :, None] + listener[:, None]]
-        rows = scale(rows, member[:, :, None] & listens[:, None])
+        index = first[:, :, None] + neighbour[:, None]
+        index = torch.where(member[:, :, None] & counts[:, None], index, len(channels) - 1)
+        rows = channels.index_select(0, index.flatten()).unflatten(0, index.shape)
         pieces.append(_solve(rows, matrices, slice(1))[:, :, 0])
     found = torch.cat(pieces).unflatten(0, (count, users))
     index = members[..., None].expand_as(found)
@@ -106,7 +110,8 @@ def _disturbance(network: Network, noise: Tensor, counted: Tensor) -> Tensor:
         return noise + (counted @ values[..., None])[..., None]
     antennas = values.shape[-1]
     total = from_pairs(counted @ as_pairs(values.flatten(3))).unflatten(3, (antennas, antennas))
-    return total + noise * torch.eye(antennas, dtype=noise.dtype, device=noise.device)
+    total.diagonal(dim1=3, dim2=4).add_(noise[..., 0])
+    return total
 
 
 def _solve(rows: Tensor, disturbance: Tensor, wanted: slice) -> Tensor:
@@ -123,7 +128,7 @@ def _solve_white(rows: Tensor, wanted: slice) -> Tensor:
     stacked = rows.transpose(-3, -2).flatten(-2)
     users, antennas = stacked.shape[-2:]
     if antennas < users:
-        found = divide(stacked[..., wanted, :], regularised_cholesky(stacked.mH @ stacked, 1.0))
+        found = divide(stacked[..., wanted, :], regularised_cholesky(user_gram(stacked.mH), 1.0))
     else:
         identity = torch.eye(users, dtype=rows.dtype, device=rows.device)[wanted]
         found = divide(identity, regularised_cholesky(user_gram(stacked), 1.0)) @ stacked

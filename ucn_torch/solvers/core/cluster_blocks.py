@@ -27,10 +27,10 @@ from ucn_torch._support.tensors import (
     safe_divide,
     scale,
 )
-from ucn_torch.solvers.core.cluster_systems import Clusters, cluster_systems
+from ucn_torch.solvers.core.cluster_systems import Clusters, cluster_grams, cluster_systems
 from ucn_torch.solvers.core.costs import affordable_clusters
 from ucn_torch.solvers.core.csi_error import Penalty
-from ucn_torch.solvers.core.limits import AntennaLimits
+from ucn_torch.solvers.core.links import Links
 from ucn_torch.solvers.core.network import Network, Point, own_amplitudes
 from ucn_torch.solvers.core.products import (
     antenna_gram,
@@ -38,7 +38,9 @@ from ucn_torch.solvers.core.products import (
     hermitian_inverse,
     regularised_cholesky,
     rounding_margin,
+    solve_regularised,
     user_gram,
+    whiten,
 )
 from ucn_torch.solvers.core.profile import TINY
 
@@ -99,7 +101,11 @@ def _cheapest(network: Network) -> ClusterBlocks:
     users = network.links.user_count
     entries = 4 * batch * users * receivers * min(size * antennas, 2 * receivers)
     require_memory(entries * network.conj_channels.itemsize, f"solving {batch} x {users} clusters")
-    return AntennaSpace(network, size) if size * antennas <= 1.5 * receivers else UserSpace(network)
+    return (
+        AntennaSpace(network, size)
+        if size * antennas <= 1.5 * receivers
+        else UserSpace(network, size)
+    )
 
 
 def _cluster_shape(network: Network) -> tuple[int, bool]:
@@ -137,62 +143,80 @@ class AntennaSpace:
 
 
 class UserSpace:
-    """A matrix of users by users for each user, by the push-through identity."""
+    """A matrix of receivers by receivers for each user, by the push-through identity."""
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self._clusters = network.serving.mT.to(network.weights.dtype)
-        self._grams = as_pairs(user_gram(network.conj_channels).mT).flatten(2)
+    def __init__(self, network: Network, size: int) -> None:
+        self._network, self._clusters = network, Clusters(network.links, network.serving, size)
 
     def prepare(self, quadratic: Quadratic, near: Point | None) -> Minimise:
-        network, links, users = self._network, self._network.links, quadratic.pull.shape[1]
+        network, links = self._network, self._network.links
         inverse_weights = _floored(_weights(network, quadratic)).reciprocal()
-        target = (_pulls(network, quadratic) * inverse_weights)[:, :, None]
+        target = _pulls(network, quadratic) * inverse_weights
 
         def minimise(penalty: Penalty) -> Minimiser:
-            if _is_scalar(penalty):
-                gram = (self._clusters / penalty.diagonal.mT) @ self._grams
+            inverse = _InversePenalty(penalty)
+            if _has_station_grams(network, penalty):
+                gram = (network.serving.mT / penalty.diagonal.mT) @ _station_grams(network)
+                gram = from_pairs(gram.unflatten(2, (target.shape[2], -1))).mT
             else:
-                divided = _divided(network.conj_channels, penalty)
-                gram = self._clusters @ as_pairs(network.conj_channels.conj() @ divided.mT).flatten(
-                    2
-                )
-            gram = from_pairs(gram.unflatten(2, (users, -1))).mT
-            mixing = divide(target, regularised_cholesky(gram, inverse_weights))[:, :, 0]
-            position = _over_penalty(network, links.combine(mixing), penalty)
+                gram = cluster_grams(self._clusters, inverse.root_on(network.conj_channels))
+            mixing = solve_regularised(gram, inverse_weights, target)
+            position = inverse.on(links, links.combine(mixing))
             return Minimiser(network.limits.loads(links, position), lambda: position)
 
         return minimise
+
+
+def _station_grams(network: Network) -> Tensor:
+    """Return each BS's Gram matrix of its receivers, as a real row of `[N, B, 2 K K]`."""
+    return network.derived(
+        "station grams", lambda: as_pairs(user_gram(network.conj_channels).mT).flatten(2)
+    )
+
+
+class _InversePenalty:
+    """Multiplies by the inverse of each BS's penalty, D."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self._diagonal, self._factors = penalty.diagonal, None
+        if penalty.matrix is not None:
+            self._factors = regularised_cholesky(penalty.matrix.clone(), penalty.diagonal)
+
+    def on(self, links: Links, vector: Tensor) -> Tensor:
+        if self._factors is None:
+            return links.scale(vector, self._diagonal.reciprocal())
+        return links.divided(vector, self._factors)
+
+    def root_on(self, rows: Tensor) -> Tensor:
+        """Return rows whose Gram matrix is `rows D^-1 rows^H`, for `[N, B, K, M]`."""
+        if self._factors is None:
+            return rows * self._diagonal.rsqrt()[:, :, None]
+        return whiten(rows, self._factors)
 
 
 class SharedUserSpace:
     """Under full cooperation, one matrix of users by users, with a rank-one change for each."""
 
     def __init__(self, network: Network) -> None:
-        self._network, self._grams = network, None
-        has_scalar_limits = not isinstance(network.limits, AntennaLimits)
-        if network.conj_channels.shape[3] >= _GRAMS_FROM and has_scalar_limits:
-            self._grams = as_pairs(user_gram(network.conj_channels).mT).flatten(2)
+        self._network = network
 
     def prepare(self, quadratic: Quadratic, near: Point | None) -> Minimise:
         network, links, users = self._network, self._network.links, quadratic.pull.shape[1]
         price = _floored(quadratic.price)
 
         def minimise(penalty: Penalty) -> Minimiser:
-            if self._grams is None or not _is_scalar(penalty):
-                channels = network.conj_channels
-                rows = (
-                    z.transpose(1, 2).flatten(2) for z in (_divided(channels, penalty), channels)
-                )
-                mixing = _mixing(next(rows) @ next(rows).mH, price, quadratic)
-                position = _over_penalty(network, links.combine(mixing), penalty)
+            if not _has_station_grams(network, penalty):
+                over = _InversePenalty(penalty)
+                stacked = over.root_on(network.conj_channels).transpose(1, 2).flatten(2)
+                mixing = _mixing(user_gram(stacked), price, quadratic)
+                position = over.on(links, links.combine(mixing))
                 return Minimiser(network.limits.loads(links, position), lambda: position)
             # A BS's power follows from its Gram matrix, so no antenna is touched in a round.
-            inverse = penalty.diagonal.reciprocal()
-            gram = from_pairs((inverse.mT @ self._grams).view(-1, users, 2 * users)).mT
+            inverse, grams = penalty.diagonal.reciprocal(), _station_grams(network)
+            gram = from_pairs((inverse.mT @ grams).view(-1, users, 2 * users)).mT
             mixing = _mixing(gram, price, quadratic)
             overlap = as_pairs(mixing.mT @ mixing.conj()).flatten(1)
-            loads = (self._grams @ overlap[..., None]) * inverse * inverse
+            loads = (grams @ overlap[..., None]) * inverse * inverse
             return Minimiser(loads, lambda: links.scale(links.combine(mixing), inverse))
 
         return minimise
@@ -258,23 +282,10 @@ def _floored(prices: Tensor) -> Tensor:
     return torch.maximum(prices, _LEAST_PRICE * prices.amax(-1, keepdim=True) + TINY**1.2)
 
 
-def _is_scalar(penalty: Penalty) -> bool:
-    return penalty.matrix is None and penalty.diagonal.shape[2] == 1
-
-
-def _divided(rows: Tensor, penalty: Penalty) -> Tensor:
-    """Return `rows D^-1` for `[N, B, K, M]`."""
-    if penalty.matrix is None:
-        return rows * penalty.diagonal.reciprocal()[:, :, None]
-    return divide(rows, regularised_cholesky(penalty.matrix.clone(), penalty.diagonal))
-
-
-def _over_penalty(network: Network, vector: Tensor, penalty: Penalty) -> Tensor:
-    """The same for a link vector."""
-    links = network.links
-    if penalty.matrix is None:
-        return links.scale(vector, penalty.diagonal.reciprocal())
-    return links.divided(vector, regularised_cholesky(penalty.matrix.clone(), penalty.diagonal))
+def _has_station_grams(network: Network, penalty: Penalty) -> bool:
+    """Whether the penalty only scales each BS's Gram matrix, and keeping those pays."""
+    is_scalar = penalty.matrix is None and penalty.diagonal.shape[2] == 1
+    return is_scalar and network.conj_channels.shape[3] >= _GRAMS_FROM
 
 
 def _mixing(gram: Tensor, price: Tensor, quadratic: Quadratic) -> Tensor:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import scale
+from ucn_torch._support.tensors import as_pairs, from_pairs, scale
 from ucn_torch.solvers.core.links import Links
-from ucn_torch.solvers.core.products import divide, lifted_cholesky
+from ucn_torch.solvers.core.products import divide, lifted_cholesky, user_gram
 from ucn_torch.solvers.kernels import operator
 
 
@@ -23,7 +23,8 @@ class Clusters:
         self.conj_channels, self.slot_count = links.conj_channels, links.users.shape[1]
         found = links.remembered(f"clusters of {size}", lambda: _members(links, serving, size))
         self.stations, self.slots, self._of_slots = found
-        self._links, self._channels = links, None
+        self.serving, self._links = serving, links
+        self._channels: Tensor | None = None
         self._differentiable = torch.is_grad_enabled()
 
     def channels(self) -> Tensor:
@@ -88,6 +89,13 @@ def cluster_systems(
         return clusters.to_links(start - move.reshape(shape))
 
     return solve
+
+
+@operator
+def cluster_grams(clusters: Clusters, rows: Tensor) -> Tensor:
+    """Sum the `user_gram` of `rows`, `[N, B, k, M]`, over each cluster, giving `[N, t, k, k]`."""
+    grams = clusters.serving.mT.to(rows.real.dtype) @ as_pairs(user_gram(rows).mT).flatten(2)
+    return from_pairs(grams.unflatten(2, (rows.shape[2], -1))).mT
 
 
 def _members(links: Links, serving: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:

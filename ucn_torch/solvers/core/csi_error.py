@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ucn_torch._support.tensors import as_pairs, from_pairs, scale
 from ucn_torch.solvers.core.links import Links
+from ucn_torch.solvers.kernels import operator
 
 
 class Penalty(NamedTuple):
@@ -67,14 +67,19 @@ class CorrelatedErrors(WhiteErrors):
         return self.values.diagonal(dim1=3, dim2=4).real.mean(3).sum(1)
 
     def leak(self, links: Links, position: Tensor) -> Tensor:
-        dense = links.unpack(position)
-        sent = as_pairs(dense.mH @ dense).flatten(2)
-        return (self._pairs() @ sent[..., None]).sum((1, 3)).clamp_min(0)
+        return leaked_power(links, position, self.values).clamp_min(0)
 
     def penalty(self, prices: Tensor) -> Penalty:
         batch, stations, _, antennas, _ = self.values.shape
-        matrix = (prices[:, None, None] @ self._pairs()).view(batch, stations, antennas, -1)
+        matrix = (prices[:, None, None] @ as_pairs(self.values.flatten(3))).view(
+            batch, stations, antennas, -1
+        )
         return Penalty(prices.new_zeros(batch, stations, 1), from_pairs(matrix))
 
-    def _pairs(self) -> Tensor:
-        return torch.view_as_real(self.values).flatten(3)
+
+@operator
+def leaked_power(links: Links, position: Tensor, covariances: Tensor) -> Tensor:
+    """Return each receiver's `sum x R x^H` over all links, for covariances `[N, B, K, M, M]`."""
+    dense = links.unpack(position)
+    sent = as_pairs(dense.mH @ dense).flatten(2)
+    return (as_pairs(covariances.flatten(3)) @ sent[..., None]).sum((1, 3))

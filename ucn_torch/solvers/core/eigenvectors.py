@@ -10,17 +10,25 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.tensors import abs_squared, safe_divide, scale
+from ucn_torch.solvers.kernels import operator
+
+# Eigenvalues that differ by less of their sum count as equal, and their vectors stay as they are.
+_RESOLUTION = 1e-6
 
 
 def diagonalise(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Return `values` `[..., n]`, in no order, and unitary V with `V^H matrix V = diag(values)`."""
     size = matrix.shape[-1]
+    return jacobi_rotations(matrix, 1 if size == 2 else 2 + size // 2, _RESOLUTION)
+
+
+@operator
+def jacobi_rotations(matrix: Tensor, sweeps: int, resolution: float) -> tuple[Tensor, Tensor]:
+    size = matrix.shape[-1]
     trace = matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
     identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
     vectors, unit = identity.expand_as(matrix), scale(matrix, safe_divide(1.0, trace))
-    # Eigenvalues that differ by less count as equal, and their vectors are left as they are.
-    resolution = 1e-6
-    for _ in range(1 if size == 2 else 2 + size // 2):
+    for _ in range(sweeps):
         for first, second in combinations(range(size), 2):
             coupling = unit[..., first, second]
             half_gap = (unit[..., first, first] - unit[..., second, second]).real / 2

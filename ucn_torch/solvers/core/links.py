@@ -201,19 +201,19 @@ class Links:
     @operator
     def times(self, vector: Tensor, matrices: Tensor) -> Tensor:
         """Multiply each link's row by its BS's entry of `[N, G, M, M]`."""
-        return self.by_matrices(torch.matmul, vector, matrices)
+        return self._by_matrices(torch.matmul, vector, matrices)
 
     @operator
     def whitened(self, vector: Tensor, factors: Tensor) -> Tensor:
         """`whiten` each link's rows, `[N, L g, M]`, by its BS's Cholesky factor."""
-        return self.by_matrices(whiten, vector, factors)
+        return self._by_matrices(whiten, vector, factors)
 
     @operator
     def divided(self, vector: Tensor, factors: Tensor) -> Tensor:
         """The same for `divide`."""
-        return self.by_matrices(divide, vector, factors)
+        return self._by_matrices(divide, vector, factors)
 
-    def by_matrices(
+    def _by_matrices(
         self, apply: Callable[[Tensor, Tensor], Tensor], vector: Tensor, matrices: Tensor
     ) -> Tensor:
         if self._even:

@@ -40,6 +40,8 @@ class SumRate:
 
     # Whether the optimum may leave a user without any rate.
     drops_users = True
+    # While the BSs take their turns, a rate's marginal worth grows by at most the inverse of this.
+    least_share = 0.1
 
     def __init__(self, ties: Ties = UNTIED) -> None:
         self.ties = ties
@@ -95,7 +97,9 @@ class ProportionalFair(SumRate):
 
     def signal_price(self, signal: Tensor, terms: SignalTerms) -> Tensor:
         gained = torch.log1p(signal / terms.interference) - terms.rate
-        return super().signal_price(signal, terms) / (1 + terms.concavity * gained).clamp_min(0.1)
+        return super().signal_price(signal, terms) / (1 + terms.concavity * gained).clamp_min(
+            self.least_share
+        )
 
     def _of_users(self, rates: Tensor) -> Tensor:
         """Give each stream the rate of its user, over all samples."""

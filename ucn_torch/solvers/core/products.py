@@ -76,6 +76,16 @@ def divide(rows: Tensor, factor: Tensor) -> Tensor:
     return unwhiten(whiten(rows, factor), factor)
 
 
+def solve_regularised(gram: Tensor, regulariser: Tensor, row: Tensor) -> Tensor:
+    """Divide one `row`, `[..., n]`, by each `gram + diag(regulariser)`. Overwrites `gram`."""
+    return solve_lifted(gram, regulariser, row, rounding_margin(gram))
+
+
+@operator
+def solve_lifted(gram: Tensor, regulariser: Tensor, row: Tensor, lift: float) -> Tensor:
+    return divide(row[..., None, :], lifted_cholesky(gram, regulariser, lift))[..., 0, :]
+
+
 @operator
 def divide_relieved(rows: Tensor, factor: Tensor, own: Tensor, relief: Tensor) -> Tensor:
     """`divide`, with a low-rank change to the matrix for each row, by Woodbury's formula.

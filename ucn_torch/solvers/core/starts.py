@@ -83,7 +83,7 @@ def local_rzf(
     weights = protection[:, None]
     gram = antenna_gram(channels, weights) if shaping is None else exposed_gram(network, weights)
     cholesky = regularised_cholesky(gram, regulariser)
-    return share_power(network, links.by_matrices(divide, network.own_channels(), cholesky), power)
+    return share_power(network, links.divided(network.own_channels(), cholesky), power)
 
 
 def _rzf(channels: Tensor, protection: Tensor, regulariser: Tensor) -> Tensor:

@@ -9,9 +9,16 @@ from ucn_torch.solvers.core.eigenvectors import diagonalise, strongest_first
 from ucn_torch.solvers.core.network import Network, Point, View
 from ucn_torch.solvers.core.products import user_gram
 from ucn_torch.solvers.core.profile import Profile
+from ucn_torch.solvers.kernels import operator
 
 # An eigenmode with less of its user's gain is rounding, and starts with no power.
 _FAINT_MODE = 1e-6
+
+
+@operator
+def reception_of(effective: Tensor, noise: Tensor) -> Reception:
+    """`Reception.of`, for `[N, t, D, k, R]` and `[N, k]`."""
+    return Reception.of(effective, noise)
 
 
 class MultiAntennaNetwork(Network):
@@ -103,7 +110,7 @@ class MultiAntennaNetwork(Network):
         noise = self.noise(position) + torch.zeros_like(self.weights)
         if level is not None:
             noise = noise - 1 + level
-        return Reception.of(self._by_user(effective), noise)
+        return reception_of(self._by_user(effective), noise)
 
     def _rotated(self, position: Tensor, rotation: Tensor) -> Tensor:
         """Mix each user's streams. They lie side by side in the slots of each BS."""

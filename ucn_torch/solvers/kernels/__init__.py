@@ -19,7 +19,8 @@ from torch import Tensor
 from ucn_torch._support.checks import check_flag, has_values
 from ucn_torch._support.torch_internals import is_intercepted
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class _Choice(threading.local):
@@ -68,8 +69,6 @@ def operator(definition: Callable[P, R]) -> Callable[P, R]:
     @wraps(definition)
     def call(*arguments: P.args, **options: P.kwargs) -> R:
         if torch.compiler.is_compiling() or _CHOICE.kernels is None:
-            return definition(*arguments, **options)
-        if any(getattr(argument, "requires_grad", False) for argument in arguments):
             return definition(*arguments, **options)
         return getattr(_CHOICE.kernels, definition.__name__)(*arguments, **options)
 

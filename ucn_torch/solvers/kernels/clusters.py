@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ucn_torch.solvers.kernels.launch import Kernel, array, inline_routine, lanes_of, routine
+from ucn_torch.solvers.kernels.matrices import block_of, store_hermitian
 from ucn_torch.solvers.kernels.simd import (
     conj,
     constant,
@@ -27,7 +28,7 @@ from ucn_torch.solvers.kernels.simd import (
     with_row,
     zero,
 )
-from ucn_torch.solvers.kernels.tiles import adjacent_rows, gather, scatter
+from ucn_torch.solvers.kernels.tiles import adjacent_rows, conjugate, gather, multiply, scatter
 
 # A Gram matrix is summed over at most this many receivers at a time, which stay in the cache.
 _DEPTH = 64
@@ -180,7 +181,9 @@ def _grams(
                 i, total = member * antennas + m, zero(h)
                 for k in range(length):
                     z = raw[k * antennas + m]
-                    h[i * depth + k], total = scaled(z, root[k]), fma(z, coefficient[k], total)
+                    h[i * depth + k] = scaled(z, root[k])
+                    # Added apart, so that no product waits for the one before it.
+                    total = total + fma(z, coefficient[k], zero(h))
                 right[i] = right[i] + conj(total)
         for i in range(0, size, 2):
             a, next_a = system + _row(i), system + _row(i + 1)
@@ -238,3 +241,79 @@ def _minimise(
     for member in range(members):
         rows = _listed_rows(slots, first, count, member, antennas)
         scatter(x + member * antennas, numbers(out), rows, antennas, False)
+
+
+def cluster_grams(clusters: Any, rows: Tensor) -> Tensor:
+    channels, stations = array(rows), array(clusters.stations)
+    batch, count, size, antennas = channels.shape
+    grams = rows.new_empty(batch, stations.shape[1], size, size)
+    _summed_grams(
+        channels,
+        stations,
+        grams.numpy(),
+        tasks=batch * -(-size // lanes_of(channels)),
+        flops=4 * size**2 * (channels.size / size + stations.size),
+        scratch=(count + 1) * (size + 3) + antennas,
+    )
+    return grams.mT
+
+
+@Kernel
+def _summed_grams(task: int, parts: Any, channels: Any, stations: Any, grams: Any) -> None:
+    """A few rows of each BS's Gram matrix, and from them those of each cluster's."""
+    _, count, size, antennas = channels.shape
+    instance, first, rows = block_of(task, size, lane_count(parts))
+    columns, stride = first + rows, (first + rows + 3) // 4 * 4
+    total, tile = parts + count * stride, parts + (count + 1) * stride
+    for station in range(count):
+        own = numbers(channels) + (instance * count + station) * size * antennas
+        gather(tile, own, adjacent_rows(first, rows, antennas), antennas)
+        conjugate(tile, antennas)
+        multiply(parts + station * stride, columns, tile, antennas, own, 1, antennas)
+    for user in range(stations.shape[1]):
+        for j in range(0, columns, 4):
+            s0 = s1 = s2 = s3 = zero(parts)
+            for member in range(stations.shape[2]):
+                if stations[instance, user, member] < 0:
+                    break
+                part = parts + ((stations[instance, user, member] - instance * count) * stride + j)
+                s0, s1, s2, s3 = s0 + part[0], s1 + part[1], s2 + part[2], s3 + part[3]
+            total[j], total[j + 1], total[j + 2], total[j + 3] = s0, s1, s2, s3
+        conjugate(total, columns)
+        gram = numbers(grams) + (instance * stations.shape[1] + user) * size * size
+        store_hermitian(total, gram, size, first, rows)
+
+
+def solve_lifted(gram: Tensor, regulariser: Tensor, row: Tensor, lift: float) -> Tensor:
+    size, result = row.shape[-1], row.new_empty(row.shape)
+    rows = array(row).reshape(-1, size)
+    _solve_each(
+        rows,
+        array(gram.mT).reshape(-1),
+        array(regulariser.expand(row.shape)).reshape(-1),
+        lift,
+        result.numpy().reshape(-1),
+        tasks=-(-len(rows) // lanes_of(rows)),
+        flops=4 * len(rows) * (size + 8) ** 3 / 3,
+        scratch=_triangle(size) + 3 * size + 2,
+    )
+    return result
+
+
+@Kernel
+def _solve_each(
+    group: int, system: Any, rows: Any, grams: Any, added: Any, lift: float, out: Any
+) -> None:
+    size, first = rows.shape[1], group * lane_count(system)
+    count, x = min(lane_count(system), len(rows) - first), system + _triangle(size)
+    matrices, own = adjacent_rows(first, count, size * size), adjacent_rows(first, count, size)
+    for i in range(_row(size), _triangle(size)):
+        system[i] = zero(system)
+    for i in range(size):
+        row = system + _row(i)
+        gather(row, numbers(grams) + i * size, matrices, min(i // 2 * 2 + 2, size))
+        row[i] = fma(row[i], constant(x, lift), row[i] + load_column(numbers(added) + i, own))
+    gather(system + _row(size), numbers(rows), own, size)
+    conjugate(system + _row(size), size)
+    _solve(system, size, x, x + size)
+    scatter(x, numbers(out), own, size, False)

@@ -10,9 +10,9 @@ import os
 import platform
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -24,6 +24,7 @@ import torch
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, register_jitable
 from torch import Tensor
 
@@ -47,11 +48,16 @@ inline_routine = register_jitable(forceinline=True, **_OPTIONS)
 
 def array(tensor: Tensor) -> np.ndarray:
     """Return a tensor as a contiguous array, on the same memory if it is contiguous."""
-    return tensor.contiguous().numpy(force=True)
+    try:
+        return tensor.contiguous().numpy()
+    except RuntimeError:
+        # It is a lazy conjugate, or a parameter. Forcing costs three more operators.
+        return tensor.contiguous().numpy(force=True)
 
 
 def lanes_of(values: np.ndarray) -> int:
-    return VECTOR_BYTES // values.real.itemsize
+    """Return the lanes of a vector in the precision of these complex numbers."""
+    return 2 * VECTOR_BYTES // values.itemsize
 
 
 class Kernel:
@@ -66,21 +72,21 @@ class Kernel:
         self._body = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(body)
         self._entries: dict[np.dtype, Any] = {}
 
-    def __call__(self, *arguments: Any, tasks: int, flops: float, scratch: int = 0) -> None:
+    def __call__(
+        self, *arguments: Any, tasks: int, flops: float, scratch: int = 0, phases: int = 1
+    ) -> None:
+        """Run `phases` sets of `tasks`, numbered through. Each set ends before the next begins."""
         if not tasks:
             return
         dtype = arguments[0].dtype
         entry = self._entries.get(dtype) or self._entries.setdefault(dtype, self._entry(dtype))
-        threads = thread_count(flops) if tasks > 1 else 1
+        threads = thread_count(flops / phases) if tasks > 1 else 1
         size = (2 * VECTOR_BYTES * scratch + _CACHE_LINE) // dtype.itemsize
         memory, openmp = np.empty((threads, size), dtype), _openmp_parallel()
         if threads == 1 or openmp:
-            failed = entry(0, tasks, memory, openmp, arguments)
+            failed = entry(0, tasks, phases, memory, openmp, arguments)
         else:
-            ends = [tasks * index // threads for index in range(threads + 1)]
-            with ThreadPoolExecutor(threads) as pool:
-                shares = zip(ends, ends[1:], memory[:, None], strict=False)
-                failed = sum(pool.map(lambda share: entry(*share, 0, arguments), shares))
+            failed = _on_python_threads(entry, tasks, phases, memory, arguments)
         if failed:
             raise IndexError(f"the kernel {self._name} reached outside its arrays")
 
@@ -91,12 +97,21 @@ class Kernel:
         function.__qualname__ = f"{self._name}_{dtype}"
         entry = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
         if (folder := _cache_folder()) is not None:
-            theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-            try:
+            with _numba_setting("CACHE_DIR", str(folder)):
                 entry.enable_caching()
-            finally:
-                numba.config.CACHE_DIR = theirs
         return entry
+
+
+@contextmanager
+def _numba_setting(name: str, value: Any) -> Iterator[None]:
+    """Change a setting for our own functions alone: the lock keeps other compilations out."""
+    with global_compiler_lock:
+        theirs = getattr(numba.config, name)
+        setattr(numba.config, name, value)
+        try:
+            yield
+        finally:
+            setattr(numba.config, name, theirs)
 
 
 def thread_count(flops: float) -> int:
@@ -104,11 +119,29 @@ def thread_count(flops: float) -> int:
     return torch.get_num_threads() if flops >= _THREADED_FLOPS else 1
 
 
+def _on_python_threads(entry: Any, tasks: int, phases: int, memory: Any, arguments: Any) -> int:
+    """For a PyTorch without OpenMP. These threads are slower to wake."""
+    ends = np.arange(len(memory) + 1) * tasks // len(memory)
+
+    def run(first: int, last: int, own: np.ndarray) -> int:
+        return entry(int(first), int(last), 1, own[None], 0, arguments)
+
+    with ThreadPoolExecutor(len(memory)) as pool:
+        shares = (ends + phase * tasks for phase in range(phases))
+        return sum(sum(pool.map(run, share, share[1:], memory)) for share in shares)
+
+
 _BODY: Any = None
 
 
-def _entry_point(first: int, last: int, memory: np.ndarray, openmp: int, arguments: Any) -> int:
-    return _run_tasks(_BODY, first, last, memory, openmp, arguments)
+def _entry_point(
+    first: int, last: int, phases: int, memory: np.ndarray, openmp: int, arguments: Any
+) -> int:
+    failed = 0
+    for phase in range(phases):
+        done = phase * (last - first)
+        failed += _run_tasks(_BODY, done + first, done + last, memory, openmp, arguments)
+    return failed
 
 
 @intrinsic
@@ -119,7 +152,9 @@ def _run_tasks(
     _announce()
     scratch = Pointer(getattr(memory.dtype, "underlying_float", memory.dtype), "vectors")
     kinds = (types.intp, scratch, *arguments)
-    body.dispatcher.compile(kinds)
+    # Numba optimises each routine anew in each of its callers. Once, in the entry point, is enough.
+    with _numba_setting("OPT", type(numba.config.OPT)(0)):
+        body.dispatcher.compile(kinds)
     compiled = body.dispatcher.overloads[kinds]
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:

@@ -17,7 +17,7 @@ from ucn_torch.solvers.kernels.simd import no_rows, numbers, scaled, with_lane, 
 from ucn_torch.solvers.kernels.tiles import adjacent_rows, conjugate, gather, multiply, scatter
 
 
-def _reals(vector: Tensor) -> np.ndarray:
+def reals(vector: Tensor) -> np.ndarray:
     values = array(vector)
     return values.view(values.real.dtype)
 
@@ -54,7 +54,9 @@ def add_effective(links: Any, position: Tensor, effective: Tensor) -> None:
 
 
 @inline_routine
-def _streams(users: Any, instance: int, first: int, count: int, streams: int, length: int) -> Any:
+def stream_rows(
+    users: Any, instance: int, first: int, count: int, streams: int, length: int
+) -> Any:
     """Return the rows of these slots' streams in `[N, streams, length]`, and if there are any."""
     rows, used = no_rows(), False
     for lane in range(count):
@@ -81,7 +83,7 @@ def _add_effective(
     length, added = min(length, receivers - start), tile + antennas
     for index in range(len(tiles)):
         station, first, count = tiles[index, 0], tiles[index, 1], tiles[index, 2]
-        streams, used = _streams(users, instance, first, count, out.shape[1], receivers)
+        streams, used = stream_rows(users, instance, first, count, out.shape[1], receivers)
         if used:
             slots = adjacent_rows(instance * users.shape[1] + first, count, antennas)
             own = (
@@ -152,7 +154,7 @@ def _priced_sum(
     _, stations, receivers, antennas = channels.shape
     instance, index = task // len(tiles), task % len(tiles)
     station, first, count = tiles[index, 0], tiles[index, 1], tiles[index, 2]
-    streams, _ = _streams(users, instance, first, count, coefficients.shape[1], receivers)
+    streams, _ = stream_rows(users, instance, first, count, coefficients.shape[1], receivers)
     gather(tile, numbers(coefficients), streams, receivers)
     if len(price):
         for k in range(receivers):
@@ -178,7 +180,7 @@ def divided(links: Any, vector: Tensor, factors: Tensor) -> Tensor:
 
 
 def inner(links: Any, a: Tensor, b: Tensor) -> Tensor:
-    return _binned_inner(a, b, _runs(links.packing.widths)[1], len(links.packing.widths))
+    return _binned_inner(a, b, runs_of(links.packing.widths)[1], len(links.packing.widths))
 
 
 def user_power(links: Any, position: Tensor) -> Tensor:
@@ -186,7 +188,7 @@ def user_power(links: Any, position: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=4096)
-def _runs(widths: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def runs_of(widths: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Return where each BS's slots begin and the last ends, and each slot's BS as `[1, L]`."""
     return np.cumsum((0, *widths)), np.repeat(np.arange(len(widths)), widths)[None]
 
@@ -194,9 +196,9 @@ def _runs(widths: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 def _binned_inner(a: Tensor, b: Tensor, bins: np.ndarray, count: int) -> Tensor:
     if a.shape != b.shape:
         a, b = torch.broadcast_tensors(a, b)
-    first = _reals(a)
+    first = reals(a)
     sums = np.zeros((len(first), count), first.dtype)
-    second = first if b is a else _reals(b)
+    second = first if b is a else reals(b)
     _inner(first, second, bins, sums, tasks=len(first), flops=16 * first.size)
     return torch.from_numpy(sums)
 
@@ -220,8 +222,8 @@ def constrained(
     full_power: bool,
     bounds: tuple[float, float, float],
 ) -> Tensor:
-    result, (ends, _) = free.new_empty(free.shape), _runs(links.packing.widths)
-    vectors = [_reals(vector).reshape(len(free), -1) for vector in (position, free, normal, result)]
+    result, (ends, _) = free.new_empty(free.shape), runs_of(links.packing.widths)
+    vectors = [reals(vector).reshape(len(free), -1) for vector in (position, free, normal, result)]
     _project(
         *vectors,
         ends * (2 * free.shape[2]),
@@ -248,29 +250,80 @@ def _project(
     instance, station = task // (len(ends) - 1), task % (len(ends) - 1)
     # Numba checks a signed index for wrapping, which would keep the loops scalar.
     entries, real = range(np.uint64(ends[station]), np.uint64(ends[station + 1])), free.dtype.type
-    silent, steepest, least_room = bounds
     length = along = held = across = real(0)
     for i in entries:
         length += normal[instance, i] * normal[instance, i]
         along += free[instance, i] * normal[instance, i]
         held += position[instance, i] * normal[instance, i]
-    sending = length > silent
-    per_length = 1 / length if sending else 1.0
-    along = real(along * per_length * sending)
+    along = real(along / length if length > bounds[0] else 0.0)
     for i in entries:
         result[instance, i] = free[instance, i] - along * normal[instance, i]
         across += result[instance, i] * result[instance, i]
+    shrink, kept = onto_limit(length, along, held, across, full_power, bounds)
+    for i in entries:
+        result[instance, i] = real(shrink) * result[instance, i] + real(kept) * normal[instance, i]
+
+
+@inline_routine
+def onto_limit(
+    length: float,
+    along: float,
+    held: float,
+    across: float,
+    full_power: bool,
+    bounds: tuple[float, float, float],
+) -> tuple[float, float]:
+    """Return the factors on the step's part across the normal, and on the normal."""
+    silent, steepest, least_room = bounds
+    per_length = 1 / length if length > silent else 1.0
     room = max(1 - across, across * max(held * per_length * held / steepest, least_room))
     limit = math.sqrt(room * per_length)
-    kept = limit * sending if full_power else min(max(along, -limit), limit)
+    kept = limit * (length > silent) if full_power else min(max(along, -limit), limit)
     shrink = 1 / math.sqrt(max(across + kept * length * kept, 1.0))
-    of_across, of_normal = real(shrink), real(shrink * kept)
-    for i in entries:
-        result[instance, i] = of_across * result[instance, i] + of_normal * normal[instance, i]
+    return shrink, shrink * kept
+
+
+def leaked_power(links: Any, position: Tensor, covariances: Tensor) -> Tensor:
+    errors, rows = reals(covariances.flatten(3)), array(position)
+    leak = np.zeros((len(rows), errors.shape[2]), errors.dtype)
+    sent = np.empty((len(rows), rows.shape[2] ** 2), rows.dtype)
+    ends, _ = runs_of(links.packing.widths)
+    _leak(
+        rows,
+        ends,
+        errors,
+        sent,
+        sent.view(errors.dtype),
+        leak,
+        tasks=len(rows),
+        flops=8 * errors.size,
+    )
+    return torch.from_numpy(leak)
+
+
+@Kernel
+def _leak(
+    instance: int, _: Any, position: Any, ends: Any, errors: Any, sent: Any, parts: Any, leak: Any
+) -> None:
+    """`sent` takes one BS's transmit covariance at a time, and `parts` is its real view."""
+    antennas = position.shape[2]
+    for station in range(len(ends) - 1):
+        for i in range(parts.shape[1]):
+            parts[instance, i] = 0
+        for slot in range(np.uint64(ends[station]), np.uint64(ends[station + 1])):
+            for m in range(antennas):
+                x = position[instance, slot, m].conjugate()
+                for n in range(antennas):
+                    sent[instance, np.uint64(m * antennas + n)] += x * position[instance, slot, n]
+        for k in range(errors.shape[2]):
+            total = leak.dtype.type(0)
+            for i in range(parts.shape[1]):
+                total += errors[instance, station, k, i] * parts[instance, i]
+            leak[instance, k] += total
 
 
 def received_powers(effective: Tensor) -> tuple[Tensor, Tensor]:
-    values = _reals(effective)
+    values = reals(effective)
     signal, interference = np.zeros((2, len(values), effective.shape[2]), values.dtype)
     _received(values, signal, interference, tasks=len(values), flops=16 * values.size)
     return torch.from_numpy(signal), torch.from_numpy(interference)

@@ -5,29 +5,29 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ucn_torch.solvers.kernels.launch import Kernel, array, lanes_of, routine
+from ucn_torch.solvers.kernels.launch import Kernel, array, inline_routine, lanes_of, routine
 from ucn_torch.solvers.kernels.simd import (
     broadcast,
     conj,
+    constant,
     fma,
     lane,
     lane_count,
     load_adjacent,
     load_column,
     numbers,
-    reciprocal,
     scaled,
-    sqrt,
     store_adjacent,
     store_column,
+    with_lane,
     zero,
 )
 from ucn_torch.solvers.kernels.tiles import (
     adjacent_rows,
     conjugate,
+    dot,
     gather,
     multiply,
     scatter,
@@ -55,7 +55,7 @@ def tiles_of(widths: tuple[int, ...], lanes: int, first_run: int = 0) -> np.ndar
 def antenna_gram(u: Tensor, weights: Tensor) -> Tensor:
     *batch, length, size = u.shape
     if weights.shape != u.shape[:-1]:
-        batch = torch.broadcast_shapes(batch, weights.shape[:-1])
+        batch = list(np.broadcast_shapes(tuple(batch), weights.shape[:-1]))
         u, weights = u.expand(*batch, length, size), weights.expand(*batch, length)
     count, gram = math.prod(batch), u.new_empty((*batch, size, size))
     rows = array(u).reshape(count, length, size)
@@ -71,52 +71,89 @@ def antenna_gram(u: Tensor, weights: Tensor) -> Tensor:
 
 
 def user_gram(u: Tensor) -> Tensor:
-    return antenna_gram(u.mH, u.real.new_ones(u.shape[:-2] + u.shape[-1:]))
+    *batch, size, length = u.shape
+    gram, rows = u.new_empty((*batch, size, size)), array(u).reshape(math.prod(batch), size, length)
+    _row_gram(
+        rows,
+        gram.numpy().reshape(-1),
+        tasks=len(rows) * -(-size // lanes_of(rows)),
+        flops=4 * len(rows) * (length + 8) * size**2,
+        scratch=_DEPTH + 2 * size + 3,
+    )
+    return gram.mT
+
+
+@Kernel
+def _row_gram(task: int, tile: Any, rows: Any, gram: Any) -> None:
+    _, size, length = rows.shape
+    matrix, first, count = block_of(task, size, lane_count(tile))
+    source, total, part = (
+        numbers(rows) + matrix * size * length,
+        tile + _DEPTH,
+        tile + _DEPTH + size,
+    )
+    for start in range(0, length, _DEPTH):
+        depth = min(_DEPTH, length - start)
+        gather(tile, source + start, adjacent_rows(first, count, length), depth)
+        conjugate(tile, depth)
+        multiply(part if start else total, first + count, tile, depth, source + start, 1, length)
+        for column in range(first + count if start else 0):
+            total[column] = total[column] + part[column]
+    conjugate(total, first + count)
+    store_hermitian(total, numbers(gram) + matrix * size * size, size, first, count)
+
+
+@inline_routine
+def block_of(task: int, size: int, lanes: int) -> tuple[int, int, int]:
+    """Return a task's matrix, and the first of its columns and their number."""
+    blocks = (size + lanes - 1) // lanes
+    first = task % blocks * lanes
+    return task // blocks, first, min(lanes, size - first)
+
+
+@routine
+def store_hermitian(tile: Any, matrix: Any, size: int, first: int, count: int) -> None:
+    """Store a few rows of a matrix that is kept by columns, up to the diagonal, and mirror them."""
+    entries = adjacent_rows(first, count, 1)
+    for column in range(first):
+        if count == lane_count(tile):
+            store_adjacent(matrix + column * size, first, tile[column])
+        else:
+            store_column(matrix + column * size, entries, tile[column])
+    conjugate(tile, first + count)
+    scatter(tile, matrix, adjacent_rows(first, count, size), first + count, False)
 
 
 @Kernel
 def _gram(task: int, tile: Any, rows: Any, weights: Any, gram: Any) -> None:
-    """A few columns of one Gram matrix, down to the diagonal, and their mirror image."""
     _, length, size = rows.shape
-    lanes = lane_count(tile)
-    blocks = (size + lanes - 1) // lanes
-    matrix, first = task // blocks, task % blocks * lanes
-    count = min(lanes, size - first)
-    source, weight = numbers(rows) + matrix * length * size, numbers(weights)
-    target, columns = numbers(gram) + matrix * size * size, first + count
+    matrix, first, count = block_of(task, size, lane_count(tile))
+    source, weight = numbers(rows) + matrix * length * size, numbers(weights) + matrix * length
     total, part, entries = tile + _DEPTH, tile + (_DEPTH + size), adjacent_rows(first, count, 1)
-    for column in range(columns):
-        total[column] = zero(tile)
     for start in range(0, length, _DEPTH):
         depth, piece = min(_DEPTH, length - start), source + start * size
         for k in range(depth):
-            row = piece + k * size
-            z = load_adjacent(row, first) if count == lanes else load_column(row, entries)
-            tile[k] = scaled(conj(z), weight[matrix * length + start + k])
-        multiply(part, columns, tile, depth, piece, size, 1)
-        for column in range(columns):
+            row, is_full = piece + k * size, count == lane_count(tile)
+            z = load_adjacent(row, first) if is_full else load_column(row, entries)
+            tile[k] = scaled(conj(z), weight[start + k])
+        multiply(part if start else total, first + count, tile, depth, piece, size, 1)
+        for column in range(first + count if start else 0):
             total[column] = total[column] + part[column]
-    for column in range(first):
-        if count == lanes:
-            store_adjacent(target + column * size, first, total[column])
-        else:
-            store_column(target + column * size, entries, total[column])
-    conjugate(total, columns)
-    scatter(total, target, adjacent_rows(first, count, size), columns, False)
+    store_hermitian(total, numbers(gram) + matrix * size * size, size, first, count)
 
 
 def lifted_cholesky(gram: Tensor, regulariser: Tensor | float, lift: float) -> Tensor:
-    size, by_columns = gram.shape[-1], array(gram.mT)
-    added = np.empty(by_columns.shape[:-1], by_columns.real.dtype)
+    size, factor = gram.shape[-1], gram.new_empty(gram.shape)
+    by_columns = array(gram.mT).reshape(-1, size, size)
+    added = np.empty(gram.shape[:-1], by_columns.real.dtype)
     added[...] = array(regulariser) if isinstance(regulariser, Tensor) else regulariser
-    count, factor = added.size // size, gram.new_empty(gram.shape)
     _cholesky(
-        by_columns.reshape(count, size, size),
-        added.reshape(count, size),
+        by_columns,
+        added.reshape(-1, size),
         lift,
-        factor.numpy().reshape(count, size, size),
-        tasks=count,
-        flops=count * (4 * size**3 / 3 + 5000),
+        factor.numpy().reshape(-1, size, size),
+        tasks=len(by_columns),
+        flops=len(by_columns) * (4 * size**3 / 3 + 5000),
         scratch=size + 11,
     )
     return factor.mT
@@ -124,16 +161,21 @@ def lifted_cholesky(gram: Tensor, regulariser: Tensor | float, lift: float) -> T
 
 @Kernel
 def _cholesky(task: int, tile: Any, matrices: Any, added: Any, lift: float, factors: Any) -> None:
-    """Lift one matrix's diagonal, and factor it a few columns at a time."""
-    size, lanes = matrices.shape[1], lane_count(tile)
-    factor, sums = numbers(factors) + task * size * size, tile + size
-    for i in range(size):
-        matrices[task, i, i] = (1 + lift) * matrices[task, i, i].real + added[task, i]
-    failed = False
+    factorise(task, tile, matrices, added, lift, factors)
+    for i in range(factors.shape[1]):
+        for j in range(np.uint64(i + 1), np.uint64(factors.shape[1])):
+            factors[task, i, j] = 0
+
+
+@routine
+def factorise(index: int, tile: Any, matrices: Any, added: Any, lift: float, factors: Any) -> None:
+    """Write the triangle of one Cholesky factor, with `size + 11` vectors of scratch at `tile`."""
+    size, lanes, failed = matrices.shape[1], lane_count(tile), False
+    factor, sums = numbers(factors) + index * size * size, tile + size
     for first in range(0, size, lanes):
         count = min(lanes, size - first)
         rows, corner = adjacent_rows(first, count, size), tile + first
-        gather(tile, numbers(matrices) + task * size * size, rows, first + count)
+        gather(tile, numbers(matrices) + index * size * size, rows, first + count)
         conjugate(tile, first + count)
         substitute(tile, first, factor, 1, size)
         conjugate(tile, first)
@@ -141,18 +183,19 @@ def _cholesky(task: int, tile: Any, matrices: Any, added: Any, lift: float, fact
         conjugate(tile, first)
         multiply(sums, count, tile, first, factor + first * size, 1, size)
         for j in range(count):
-            z = corner[j] - sums[j]
+            z, diagonal = corner[j] - sums[j], lane(corner[j], j).real
             for i in range(j):
                 z = fma(corner[i], -conj(broadcast(corner[i], j)), z)
-            failed |= not 0 < lane(z, j).real < np.inf
-            corner[j] = scaled(z, reciprocal(sqrt(broadcast(z, j))))
+            pivot = lane(z, j).real + lift * diagonal + added[index, first + j]
+            failed |= not 0 < pivot < np.inf
+            corner[j] = scaled(with_lane(z, j, pivot + 0j), constant(tile, 1 / math.sqrt(pivot)))
         conjugate(corner, count)
         scatter(corner, factor + first, rows, count, False)
-    for i in range(size):
-        pivot = math.sqrt(abs(matrices[task, i, i].real)) if failed else factors[task, i, i].real
-        for j in range(0 if failed else i, size):
-            factors[task, i, j] = 0
-        factors[task, i, i] = pivot
+    for i in range(size if failed else 0):
+        for j in range(i):
+            factors[index, i, j] = 0
+        diagonal = (1 + lift) * matrices[index, i, i].real + added[index, i]
+        factors[index, i, i] = math.sqrt(abs(diagonal))
 
 
 def whiten(rows: Tensor, factor: Tensor) -> Tensor:
@@ -173,7 +216,7 @@ def divide_relieved(rows: Tensor, factor: Tensor, own: Tensor, relief: Tensor) -
 
 def _by_one_factor(rows: Tensor, factor: Tensor, forward: bool, backward: bool) -> Tensor:
     if rows.shape[:-2] != factor.shape[:-2]:
-        batch = torch.broadcast_shapes(rows.shape[:-2], factor.shape[:-2])
+        batch = np.broadcast_shapes(rows.shape[:-2], factor.shape[:-2])
         rows, factor = rows.expand(*batch, -1, -1), factor.expand(*batch, -1, -1)
     return by_factors(rows, factor, (rows.shape[-2],), forward, backward)
 
@@ -238,24 +281,21 @@ def _triangular(
     if forward:
         whiten_tile(tile, factor, size)
     if rank:
-        link, directions, mixing = instance * length + first, tile + size, tile + size * (rank + 1)
-        gather(directions, numbers(own), adjacent_rows(link, count, rank * size), rank * size)
-        gather(mixing, numbers(relief), adjacent_rows(link, count, rank * rank), rank * rank)
-        _add_low_rank(tile, size, directions, mixing, rank)
+        relieve(tile, size, rank, numbers(own), numbers(relief), instance * length + first, count)
     if backward:
         unwhiten_tile(tile, factor, size)
     scatter(tile, numbers(result), rows, size, False)
 
 
 @routine
-def _add_low_rank(tile: Any, size: int, directions: Any, mixing: Any, rank: int) -> None:
-    """Add `tile directions^H mixing directions`, with each lane's own matrices."""
+def relieve(tile: Any, size: int, rank: int, own: Any, relief: Any, link: int, count: int) -> None:
+    """Add `tile own^H relief own`, for `count` links from `link`. Scratch follows the tile."""
+    directions, mixing = tile + size, tile + size * (rank + 1)
+    gather(directions, own, adjacent_rows(link, count, rank * size), rank * size)
+    gather(mixing, relief, adjacent_rows(link, count, rank * rank), rank * rank)
     overlaps = mixing + rank * rank
     for i in range(rank):
-        overlap = zero(tile)
-        for m in range(size):
-            overlap = fma(tile[m], conj(directions[i * size + m]), overlap)
-        overlaps[i] = overlap
+        overlaps[i] = dot(tile, directions + i * size, size)
     for j in range(rank):
         share = zero(tile)
         for i in range(rank):

@@ -1,9 +1,10 @@
 """Every kernel, under the name of the operator that it stands in for."""
+# ruff: noqa: F401
 
 import numba
 import torch
 
-from ucn_torch.solvers.kernels.clusters import cluster_systems
+from ucn_torch.solvers.kernels.clusters import cluster_grams, cluster_systems, solve_lifted
 from ucn_torch.solvers.kernels.links import (
     add_effective,
     combine,
@@ -11,6 +12,7 @@ from ucn_torch.solvers.kernels.links import (
     divided,
     effective_channel,
     inner,
+    leaked_power,
     packing_for,
     priced_sum,
     received_powers,
@@ -27,29 +29,8 @@ from ucn_torch.solvers.kernels.matrices import (
     user_gram,
     whiten,
 )
-
-__all__ = [
-    "add_effective",
-    "antenna_gram",
-    "cluster_systems",
-    "combine",
-    "constrained",
-    "divide",
-    "divide_relieved",
-    "divided",
-    "effective_channel",
-    "inner",
-    "lifted_cholesky",
-    "packing_for",
-    "priced_sum",
-    "received_powers",
-    "times",
-    "unwhiten",
-    "user_gram",
-    "user_power",
-    "whiten",
-    "whitened",
-]
+from ucn_torch.solvers.kernels.receivers import jacobi_rotations, reception_of
+from ucn_torch.solvers.kernels.sweeps import constrained_sweep, newton_within_limit
 
 
 def self_test() -> None:

@@ -97,6 +97,9 @@ class Emitter:
         one = self.builder.insert_element(self.part(None), number, _INDEX(0))
         return self.shuffle(one, one, [0] * self.width)
 
+    def rounded(self, number: Any) -> Any:
+        return self.builder.fptrunc(number, self.part.element)
+
     def pointer(self, kind: Pointer, begin: Any, reals: Any) -> Any:
         begin = self.builder.bitcast(begin, self.part.element.as_pointer())
         fields = begin, begin, self.builder.gep(begin, [reals])
@@ -274,8 +277,8 @@ def zero(e: Emitter, kind: Pointer, like: Any) -> Any:
 
 @_primitive(_its_vector, Pointer, types.Float)
 def constant(e: Emitter, kind: Pointer, like: Any, value: Any) -> Any:
-    """A real number, given in double precision, in all lanes."""
-    return e.vector(e.splat(e.builder.fptrunc(value, e.part.element)))
+    """A real number in all lanes."""
+    return e.vector(e.splat(e.rounded(value)))
 
 
 @_primitive(lambda kind: types.intp, Pointer)
@@ -316,9 +319,20 @@ def lane(e: Emitter, kind: Vector, a: Any, index: Any) -> Any:
     return cgutils.make_anonymous_struct(e.builder, parts)
 
 
+@_primitive(lambda kind: types.float64, Vector)
+def lane_sum(e: Emitter, kind: Vector, a: Any) -> Any:
+    """The sum of the lanes' real parts."""
+    total = e.parts(a)[0]
+    for step in range(e.width.bit_length() - 1):
+        total = e.builder.fadd(
+            total, e.shuffle(total, total, [i ^ 1 << step for i in range(e.width)])
+        )
+    return e.builder.fpext(e.builder.extract_element(total, _INDEX(0)), ir.DoubleType())
+
+
 @_primitive(_same, Vector, types.Integer, types.Complex)
 def with_lane(e: Emitter, kind: Vector, a: Any, index: Any, number: Any) -> Any:
-    pairs = zip(e.parts(a), e.parts(number), strict=True)
+    pairs = zip(e.parts(a), map(e.rounded, e.parts(number)), strict=True)
     return e.vector(*(e.builder.insert_element(*pair, index) for pair in pairs))
 
 

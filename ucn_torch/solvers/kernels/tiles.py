@@ -72,9 +72,30 @@ def multiply(
     out: Any, columns: int, tile: Any, length: int, matrix: Any, along: int, across: int
 ) -> None:
     """Set `out[j] = sum_i tile[i] matrix[i along + j across]`. `out` needs 3 spare vectors."""
-    for j in range(0, columns, 4):
+    j = 0
+    # Six sums hide the latency of the multiplications, where four only just do.
+    while columns - j > 8 or columns - j == 6:
+        s0 = s1 = s2 = s3 = s4 = s5 = zero(tile)
+        for i in range(length):
+            z, row = tile[i], matrix + (i * along + j * across)
+            s0, s1, s2 = fma(z, row[0], s0), fma(z, row[across], s1), fma(z, row[2 * across], s2)
+            row = row + 3 * across
+            s3, s4, s5 = fma(z, row[0], s3), fma(z, row[across], s4), fma(z, row[2 * across], s5)
+        out[j], out[j + 1], out[j + 2], out[j + 3], out[j + 4], out[j + 5] = s0, s1, s2, s3, s4, s5
+        j += 6
+    while j < columns:
         sums = _four_sums(tile, length, matrix + j * across, along, across, columns - j)
         out[j], out[j + 1], out[j + 2], out[j + 3] = sums
+        j += 4
+
+
+@inline_routine
+def dot(a: Any, b: Any, length: int) -> Any:
+    """Return each lane's `sum a conj(b)`."""
+    total = zero(a)
+    for i in range(length):
+        total = fma(a[i], conj(b[i]), total)
+    return total
 
 
 @routine

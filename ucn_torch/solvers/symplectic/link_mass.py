@@ -13,21 +13,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import abs_squared, link_gains, scale
+from ucn_torch._support.tensors import link_gains, scale
 from ucn_torch.solvers.core.exposure import exposed_gram, gains_of
 from ucn_torch.solvers.core.factors import UNCORRECTED, Factors, times
-from ucn_torch.solvers.core.gauss_seidel import by_station, sweep
-from ucn_torch.solvers.core.links import StationLinks, joined
+from ucn_torch.solvers.core.links import StationLinks
 from ucn_torch.solvers.core.network import Network, Point, Prices
-from ucn_torch.solvers.core.objectives import SignalTerms
-from ucn_torch.solvers.core.products import divide_relieved, regularised_cholesky
+from ucn_torch.solvers.core.products import regularised_cholesky
 from ucn_torch.solvers.core.profile import FEATURES, TINY
 from ucn_torch.solvers.core.sampled import HardenedNetwork
 from ucn_torch.solvers.core.starts import Shaping, local_rzf
-from ucn_torch.solvers.symplectic.constraint import project_onto_limit
+from ucn_torch.solvers.symplectic.constraint import Bounds
 from ucn_torch.solvers.symplectic.corrections import Sizes
 from ucn_torch.solvers.symplectic.look_ahead import Kicked, LookAhead
 from ucn_torch.solvers.symplectic.mass import SHAPING_SHAPE, Dynamics, Mass, constant_dynamics
+from ucn_torch.solvers.symplectic.station_sweep import Forces, LinkBlocks, constrained_sweep
 
 _START = Shaping(regulariser=1.0, protection=-0.3, power=0.9)
 # Users with several antennas turn away from interference, so deep first nulls would be wasted.
@@ -63,16 +62,16 @@ class _Factors(NamedTuple):
 
     Attributes:
         network: whose channels were factorised.
-        cholesky: each BS's factor, `[N, M, M]`.
-        own: the whitened channels of each BS's links to their own receivers, `[N, L, g, M]`.
-        own_gram: their Gram matrices, as one `[N, L, g, g]`.
+        cholesky: each BS's factor, `[N, B, M, M]`.
+        own: the whitened channels of the links to their own receivers, `[N, L, g, M]`.
+        own_gram: their Gram matrices, `[N, L, g, g]`.
         per_multiplier: `[N, B]`.
         price: the interference prices that were factorised, `[N, K]`.
     """
 
     network: Network
-    cholesky: tuple[Tensor, ...]
-    own: tuple[Tensor, ...]
+    cholesky: Tensor
+    own: Tensor
     own_gram: Tensor
     per_multiplier: Tensor
     price: Tensor
@@ -84,7 +83,7 @@ class Step(NamedTuple):
     Attributes:
         prices: those of the gradient.
         excess: from `own_excess`.
-        lengths: of each link's kick, `[N, L, 1]`.
+        lengths: of each link's kick, `[N, L]`.
     """
 
     factors: _Factors
@@ -157,65 +156,49 @@ class LinkMass(Mass):
         )
         corrected = self.corrections.of_step(network, point, prices, index)
         prices = corrected.on(prices)
+        factors: _Factors | None
         factors, radial = memory or (None, links.inner(point.position, network.gradient(point)))
         if factors is None or factors.network is not network or self._refreshes(index):
             factors = _factorise(network, radial, prices, constants, corrected)
         price = torch.minimum(prices.interference, _PRICE_GROWTH * factors.price)
         excess = own_excess(network, point, prices, factors.price, constants, corrected)
-        lengths = times(kick[:, None].expand_as(links.active), corrected.step)[..., None]
+        lengths = times(kick[:, None].expand_as(links.active), corrected.step)
         step = Step(factors, Prices(price, prices.signal), corrected, excess, lengths)
-        position, effective, gradients = self._sweep(network, point, step)
-        radial = links.inner(point.position, joined(gradients))
+        position, effective, radial = self._sweep(network, point, step)
         return Kicked(position, effective, _Memory(factors, radial))
 
-    def _sweep(
-        self, network: Network, point: Point, step: Step
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Return the new position, its effective channel, and each BS's gradient in its turn."""
+    def _sweep(self, network: Network, point: Point, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the new position, its effective channel, and each BS's `<x, G>` in its turn."""
         links, factors = network.links, step.factors
-        gradient_of = station_gradients(network, point, step.prices, step.corrected)
-        per_multiplier = links.spread(factors.per_multiplier)[..., None]
-        reliefs = links.split(relief(step.excess * per_multiplier, factors.own_gram))
-        lengths = links.split((step.lengths * per_multiplier).to(point.position.dtype))
-        gradients = []
-
-        def turn(station: int, links: StationLinks, position: Tensor, effective: Tensor) -> Tensor:
-            gradients.append(gradient_of(station, links, effective))
-            mass = factors.cholesky[station], factors.own[station], reliefs[station]
-            forces = torch.stack([gradients[-1], position], 1)
-            uphill, normal = divide_relieved(forces, *mass).unbind(1)
-            free = torch.addcmul(position, uphill, lengths[station], value=-1)
-            return project_onto_limit(links, position, free, normal, self.settings.full_power)
-
-        return *sweep(network, point, turn), gradients
+        per_multiplier = links.spread(factors.per_multiplier)
+        reliefs = relief(step.excess * per_multiplier[..., None], factors.own_gram)
+        return constrained_sweep(
+            network,
+            point,
+            _forces(network, point, step.prices, step.corrected),
+            LinkBlocks(factors.cholesky, factors.own, reliefs),
+            step.lengths * per_multiplier,
+            self.settings.full_power,
+            Bounds(),
+        )
 
 
 def station_gradients(
     network: Network, point: Point, prices: Prices, corrected: Factors = UNCORRECTED
 ) -> Callable[[int, StationLinks, Tensor], Tensor]:
     """Return a BS's gradient in its turn, from its number, its links and the effective channel."""
-    links, objective, price = network.links, network.objective, prices.interference
-    terms = network.signal_terms(point)
+    mean_gain = network.mean_gain if isinstance(network, HardenedNetwork) else None
+    return _forces(network, point, prices, corrected).by_station(network.links, mean_gain)
+
+
+def _forces(network: Network, point: Point, prices: Prices, corrected: Factors) -> Forces:
+    price, terms = prices.interference, network.signal_terms(point)
     terms = terms._replace(marginal=-times(terms.marginal, corrected.signal))
-    marginal, *others = links.of_receivers(torch.stack(terms, 2)).unbind(3)
-    columns = times(marginal, corrected.pull), *others
-    of_stations = [SignalTerms(*parts) for parts in zip(*map(links.split, columns), strict=True)]
+    of_links = network.links.of_receivers(torch.stack(terms, 2))
+    if corrected.pull is not None:
+        of_links = torch.cat([scale(of_links[..., :1], corrected.pull), of_links[..., 1:]], 3)
     fixed = network.fixed_gradient(point, price, network.cross_pull(point, price + prices.signal))
-    leaks = None if fixed is None else links.split(fixed)
-    own_prices = links.split(links.of_receivers(price)) if network.ties.hardening else ()
-
-    def gradient(station: int, links: StationLinks, effective: Tensor) -> Tensor:
-        gain = amplitude = links.own_amplitudes(effective)
-        if isinstance(network, HardenedNetwork):
-            gain = network.mean_gain(amplitude)
-        # The signal's price follows each BS's move. If it lagged, a cluster would overshoot.
-        pull = gain * objective.signal_price(abs_squared(gain), of_stations[station])
-        if gain is not amplitude:
-            pull = pull + (amplitude - gain) * own_prices[station]
-        result = links.priced_sum(effective, price, pull)
-        return result if leaks is None else result + leaks[station]
-
-    return gradient
+    return Forces(network.objective, price, of_links, fixed)
 
 
 def own_excess(
@@ -283,5 +266,5 @@ def _factorise(
     cholesky = regularised_cholesky(gram, 1.0)
     rows = own_rows(network)
     own = links.whitened(rows.flatten(1, 2), cholesky).view(rows.shape)
-    mass = by_station(cholesky), links.split(own), own_gram(own)
+    mass = cholesky, own, own_gram(own)
     return _Factors(network, *mass, per_multiplier, price)

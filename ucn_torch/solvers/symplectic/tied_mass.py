@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.tensors import energy, scale
-from ucn_torch.solvers.core.gauss_seidel import sweep
+from ucn_torch.solvers.core.gauss_seidel import by_station, sweep
 from ucn_torch.solvers.core.limits import Limits
-from ucn_torch.solvers.core.links import StationLinks
+from ucn_torch.solvers.core.links import StationLinks, joined
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.products import divide, divide_relieved, unwhiten, whiten
 from ucn_torch.solvers.kernels import plain_operators
@@ -20,23 +20,21 @@ from ucn_torch.solvers.symplectic.link_mass import LinkMass, Step, relief, stati
 
 
 class TiedLinkMass(LinkMass):
-    def _sweep(
-        self, network: Network, point: Point, step: Step
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+    def _sweep(self, network: Network, point: Point, step: Step) -> tuple[Tensor, Tensor, Tensor]:
         links, factors = network.links, step.factors
         gradient_of = station_gradients(network, point, step.prices, step.corrected)
         per_multiplier = factors.per_multiplier.unbind(1)
-        lengths, excesses = links.split(step.lengths), links.split(step.excess)
+        lengths, excesses = links.split(step.lengths[..., None]), links.split(step.excess)
         own_channels, grams = links.split(network.own_channels()), links.split(factors.own_gram)
-        gradients = []
+        choleskys, whitened, gradients = by_station(factors.cholesky), links.split(factors.own), []
 
         def directions(station: int, gradient: Tensor, position: Tensor) -> tuple[Tensor, ...]:
             """Divide the gradient and the limit's normal by the mass."""
-            factor, excess = factors.cholesky[station], excesses[station]
+            factor, excess = choleskys[station], excesses[station]
             if not network.ties.hardening:
                 reliefs = relief(scale(excess, per_multiplier[station]), grams[station])
                 forces = scale(torch.stack([gradient, position], 1), per_multiplier[station])
-                return divide_relieved(forces, factor, factors.own[station], reliefs).unbind(1)
+                return divide_relieved(forces, factor, whitened[station], reliefs).unbind(1)
             # Each entry may have its own multiplier, so the normal cannot pass through a mean
             # over them. The mean acts on the force that is left at the present multipliers.
             factor = scale(factor, per_multiplier[station].rsqrt())
@@ -55,7 +53,8 @@ class TiedLinkMass(LinkMass):
                 shared = _SharedStation(network.limits)
                 return project_onto_limit(shared, position, free, normal, self.settings.full_power)  # type: ignore[arg-type]
 
-        return *sweep(network, point, turn), gradients
+        position, effective = sweep(network, point, turn)
+        return position, effective, links.inner(point.position, joined(gradients))
 
 
 def divide_hardened(
