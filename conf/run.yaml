@@ -10,6 +10,7 @@ seed: 0 # of the generated drops, the estimation error and random starts
 drops: null # how many; null: one generated drop, or all that the files hold
 dtype: complex64 # the solver's precision: complex64 or complex128
 batch_size: null # problems solved at once; null chooses by their size
+design_subcarriers: auto # of each group, to design on: a number, all, or auto (by their correlation)
 warm_start: false # start each subcarrier from its neighbour's precoder, where they are alike
 
 output_dir: outputs/run/${now:%Y-%m-%d_%H-%M-%S_%f} # the folder for the results

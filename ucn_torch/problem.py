@@ -305,12 +305,18 @@ def require_problem_memory(shape: Sequence[int], dtype: torch.dtype, copies: int
     """The same for channels `[..., B, K, M]` that are yet to be made."""
     *batch, stations, users, antennas = shape
     instances = math.prod(batch) * copies
-    # Working copies of the channels, of the user-by-user gains and of a matrix per BS.
-    entries = 8 * stations * users * antennas + 8 * users**2 + 3 * stations * antennas**2
     require_memory(
-        instances * entries * dtype.itemsize,
+        problem_bytes(shape, dtype, copies),
         f"solving {instances} x ({stations} BSs, {users} users, {antennas} antennas)",
     )
+
+
+def problem_bytes(shape: Sequence[int], dtype: torch.dtype, copies: int = 1) -> int:
+    """Return the memory that solving channels `[..., B, K, M]` from `copies` starts takes."""
+    *batch, stations, users, antennas = shape
+    # Working copies of the channels, of the user-by-user gains and of a matrix per BS.
+    entries = 8 * stations * users * antennas + 8 * users**2 + 3 * stations * antennas**2
+    return math.prod(batch) * copies * entries * dtype.itemsize
 
 
 def as_precoder(problem: Problem, precoder: Any, name: str = "precoder") -> Tensor:

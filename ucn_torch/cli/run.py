@@ -34,6 +34,8 @@ def run(command: Command) -> None:
 def _heading(result: dict[str, Any]) -> str:
     unit = "fading draw" if result["fading_draws"] else "subcarrier"
     band = f" x {count(result['subcarriers'], unit)}" if result["subcarriers"] > 1 else ""
+    if result["group_size"] > 1:
+        band += f" in groups of {result['group_size']}"
     users = count(result["users"], "user")
     if result["rx_antennas"]:
         users += f" x {count(result['rx_antennas'], 'antenna')}"

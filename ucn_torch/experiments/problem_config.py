@@ -17,7 +17,7 @@ from ucn_torch.channels.source import DropReader, Estimates
 from ucn_torch.clusters import rsrp, select_clusters_by_rsrp
 from ucn_torch.experiments.drops import drop_seed
 from ucn_torch.precoders.clustering import optimize_clusters, strongest_clusters
-from ucn_torch.problem import OBJECTIVES, Problem, require_problem_memory
+from ucn_torch.problem import OBJECTIVES, POWER_LIMITS, RATES, Problem, require_problem_memory
 from ucn_torch.units import dbm_to_watts
 
 CLUSTER_RULES = ("strongest", "optimized", "optimized_mean")
@@ -42,6 +42,8 @@ class ProblemConfig:
     Attributes:
         cluster_size: a number, `all`, or `auto`: the drop's own clusters, else the channels' size.
         clusters: how they are chosen, one of `CLUSTER_RULES`.
+        tied_samples: the subcarriers or draws in one problem: a number, `all`, or `auto`: one
+            group, or all if a limit or the rate ties them.
         seed: of the estimation error.
         auto_cluster_size: the channels' size. It is no option of its own.
     """
@@ -56,18 +58,35 @@ class ProblemConfig:
     streams: int | None = None
     antenna_power_dbm: float | list[float] | None = None
     estimation_error_db: float | None = None
+    group_size: int = 1
+    power_limit: str = "each"
+    rate: str = "mean"
+    tied_samples: int | str = "auto"
     seed: int = 0
     auto_cluster_size: int = 3
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, OBJECTIVES)
         check_choice("clusters", self.clusters, CLUSTER_RULES)
+        check_int("group_size", self.group_size, 1)
+        check_choice("power_limit", self.power_limit, POWER_LIMITS)
+        check_choice("rate", self.rate, RATES)
         if self.max_users is not None:
             check_int("max_users", self.max_users, 1)
         if self.cluster_gap_db is not None:
             check_number("cluster_gap_db", self.cluster_gap_db, minimum=0)
         if self.estimation_error_db is not None:
             check_number("estimation_error_db", self.estimation_error_db)
+
+    @property
+    def ties_groups(self) -> bool:
+        """Whether a limit or the rate ties the groups of a drop to each other."""
+        return self.power_limit == "mean" or self.rate == "hardening"
+
+    @property
+    def couples_samples(self) -> bool:
+        """Whether the samples of one problem depend on each other: so they do under fairness."""
+        return self.ties_groups or self.objective != "sum_rate"
 
     @property
     def chooses_clusters(self) -> bool:
@@ -114,7 +133,29 @@ class ProblemConfig:
             cluster_size=size,
             rx_antennas=drop.rx_antennas,
             streams=_streams(self.streams, drop.rx_antennas),
+            group_size=min(self.group_size, drop.subcarriers),
+            samples=self._samples(drop.subcarriers),
         )
+
+    def _samples(self, available: int) -> int | None:
+        for key in ("group_size", "power_limit", "rate"):
+            if available == 1 and (value := getattr(self, key)) != getattr(ProblemConfig, key):
+                raise ValueError(
+                    f"{key}={value} needs several subcarriers or fading draws, and these drops "
+                    "have one: set channels.subcarriers or channels.fading_draws, or name a "
+                    "subcarrier or draw axis of the file"
+                )
+        count: Any = self.tied_samples
+        if count in ("auto", "all"):
+            count = available if count == "all" or self.ties_groups else self.group_size
+        elif isinstance(count, str):
+            raise ValueError(f"tied_samples must be a number, all or auto; got {count!r}")
+        if check_int("tied_samples", count, 1) < available and count % self.group_size:
+            raise ValueError(
+                f"tied_samples={count} must be a whole number of groups of "
+                f"group_size={self.group_size}"
+            )
+        return None if min(count, available) == 1 else min(count, available)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +167,8 @@ class ProblemBuilder:
         noise: The users' noise in watts per subcarrier, `[K]`.
         antenna_power: The limit of each of a BS's antennas in watts, `[B, 1]`, or `None`.
         cluster_size: The most BSs per user. Without it or a gap, a drop's own clusters hold.
+        group_size: The config's, but at most a drop's subcarriers.
+        samples: How many subcarriers or draws the config ties into one problem; None for one.
     """
 
     config: ProblemConfig
@@ -135,6 +178,8 @@ class ProblemBuilder:
     cluster_size: float | None
     rx_antennas: int | None
     streams: int | None
+    group_size: int
+    samples: int | None
 
     @property
     def _has_cluster_rule(self) -> bool:
@@ -150,21 +195,34 @@ class ProblemBuilder:
     ) -> Problems:
         """Return the middle subcarrier of the drop with number `index`, with no batch axis.
 
-        Where the config chooses clusters, `serving` holds the links that they are chosen from.
+        With `samples`, it is that many around the middle. Where the config chooses clusters,
+        `serving` holds the links that they are chosen from.
         """
         # Refuse a problem that is too large before making its channels.
-        require_problem_memory(self.solved_shape(drop), dtype)
-        drop, centre = self.observe(drop, index), drop.subcarriers // 2
+        count = self.samples or 1
+        self.require_memory(drop, count, dtype)
+        drop, first = self.observe(drop, index), drop.subcarriers // 2 - count // 2
         channels, estimates = (
-            drop.read(centre, centre + 1)[0],
-            drop.read_estimates(centre, centre + 1),
+            drop.read(first, first + count),
+            drop.read_estimates(first, first + count),
         )
-        if estimates is not None:
-            estimates = Estimates._make(None if part is None else part[0] for part in estimates)
         serving = self.own_clusters(drop)
         if serving is None:
-            serving = self.clusters(self.gains(channels))
-        return self.build(channels, estimates, serving, drop.weights, device=device, dtype=dtype)
+            serving = self.clusters(self.gains(channels).mean(0))
+        if self.samples is None:
+            channels = channels[0]
+            estimates = estimates and Estimates._make(
+                None if z is None else z[0] for z in estimates
+            )
+        return self.build(
+            channels,
+            estimates,
+            serving,
+            drop.weights,
+            samples=self.samples,
+            device=device,
+            dtype=dtype,
+        )
 
     def build(
         self,
@@ -173,10 +231,18 @@ class ProblemBuilder:
         serving: Tensor,
         weights: Tensor | None,
         *,
+        samples: int | None = None,
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.complex64,
     ) -> Problems:
-        """Return the problems of tensors already read, whose leading axes broadcast as a batch."""
+        """Return the problems of tensors already read, whose leading axes broadcast as a batch.
+
+        With `samples`, channels and estimates have that axis too.
+        """
+        sampling: dict[str, Any] = {}
+        if samples is not None:
+            sampling = {"power_limit": self.config.power_limit, "rate": self.config.rate}
+            sampling |= {"samples": samples, "group_size": self.group_size}
         truth = Problem(
             channels.to(device, dtype).contiguous(),
             power=self.power,
@@ -187,6 +253,7 @@ class ProblemBuilder:
             antenna_power=self.antenna_power,
             rx_antennas=self.rx_antennas,
             streams=self.streams,
+            **sampling,
         )
         if estimates is None:
             return Problems(truth, truth)
@@ -220,6 +287,18 @@ class ProblemBuilder:
         choose = strongest_clusters if rule == "strongest" else optimize_clusters
         size: dict[str, Any] = {"mean_size" if rule.endswith("mean") else "size": self.cluster_size}
         return choose(design, **size, max_users=most)
+
+    def require_memory(
+        self, drop: DropReader, samples: int, dtype: torch.dtype, copies: int = 1
+    ) -> None:
+        """Refuse a problem of `samples` of the drop's subcarriers or draws that would not fit."""
+        try:
+            require_problem_memory((samples, *self.solved_shape(drop)), dtype, copies)
+        except ValueError as error:
+            if samples > 1:
+                key = "group_size" if samples == self.group_size else "tied_samples"
+                error.add_note(f"{samples} subcarriers or draws are solved together: lower {key}")
+            raise
 
     def solved_shape(self, drop: DropReader) -> tuple[int, int, int]:
         """Return the `(B, K, M)` that memory grows with: each receive antenna counts as a user."""

@@ -104,8 +104,8 @@ def test_gather_refuses_what_it_cannot_read(sweep, tmp_path):
     assert "not a folder" in refusal(gather, tmp_path / "missing")
     assert "no finished run" in refusal(gather, tmp_path)
     assert "(method, power_dbm)" in refusal(gather, sweep, "--x", "power")
-    copy_run(sweep / "0", tmp_path / "new", lambda result: result.update(format_version=3))
-    assert "format version 3" in refusal(gather, tmp_path)
+    copy_run(sweep / "0", tmp_path / "new", lambda result: result.update(format_version=4))
+    assert "format version 4" in refusal(gather, tmp_path)
     (tmp_path / "new/result.json").write_text("{")
     assert "damaged" in refusal(gather, tmp_path)
     assert len(list(tmp_path.iterdir())) == 1

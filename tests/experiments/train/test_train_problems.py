@@ -49,6 +49,8 @@ def sampler(channels, cluster_size=(3, 4), **settings):
         ({"pilots": 2}, {"objective": "proportional_fair"}),
         ({"rx_antennas": 2}, {"estimation_error_db": -10}),
         ({"rx_antennas": 3}, {"streams": 2, "antenna_power_dbm": 15}),
+        ({"pilots": 2, "fading_draws": 4}, {"rate": "hardening", "power_limit": "mean"}),
+        ({"fading_draws": 7}, {"group_size": 2, "tied_samples": 4, "estimation_error_db": -10}),
     ],
 )
 def test_training_raises_the_objective_on_the_true_channels(tmp_path, channels, settings):

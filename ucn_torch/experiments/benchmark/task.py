@@ -26,7 +26,7 @@ from ucn_torch.experiments.drops import open_drops
 from ucn_torch.experiments.problem_config import ProblemConfig
 from ucn_torch.experiments.store import Record, claim_folder, remove_outputs
 from ucn_torch.experiments.tables import Table
-from ucn_torch.problem import Problem
+from ucn_torch.problem import SAMPLE_FIELDS, Problem, optional_fields
 
 _DEFAULT_DROPS = 3
 _VIEWS = tuple(f"benchmark.{kind}" for kind in ("csv", "md", "png", "pdf"))
@@ -143,7 +143,8 @@ def _describe(problem: Problem, power_dbm: Any) -> str:
     parts.append(f"cluster size {problem.serving.sum(0).float().mean():.3g}")
     if problem.rx_antennas is not None:
         parts.append(f"streams: {problem.streams} on {problem.rx_antennas} antennas")
-    return ", ".join(parts)
+    fields = [name for name in optional_fields(problem) if name in SAMPLE_FIELDS]
+    return ", ".join(parts + [f"{name}={getattr(problem, name)}" for name in fields])
 
 
 def _measure_cases(command: Command, workload: Workload) -> Generator[Record, None, None]:

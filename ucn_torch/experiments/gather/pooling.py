@@ -24,7 +24,17 @@ _RUN_MEANS = ("sum_rate_on_estimates", "hardening_sum_rate", "mean_cluster_size"
 # Means over the problems whose rates are met.
 _POWERS = ("total_power_watts", "power_lower_bound_watts")
 # With the method and its options, these change how a drop is solved, and not the network.
-_OF_THE_SOLVER = ("method", "objective", "warm_start", "dtype", "clusters")
+_OF_THE_SOLVER = (
+    "method",
+    "objective",
+    "warm_start",
+    "dtype",
+    "clusters",
+    "group_size",
+    "rate",
+    "tied_samples",
+    "design_subcarriers",
+)
 _COMPARED = ("sum_rate", "geometric_mean_rate")
 
 

@@ -15,6 +15,8 @@ from ucn_torch._support.memory import memory_limit
 from ucn_torch.channels.source import DropReader, Estimates
 from ucn_torch.experiments.drops import Drops
 from ucn_torch.experiments.problem_config import ProblemBuilder, Problems
+from ucn_torch.experiments.run.plan import design_indices
+from ucn_torch.problem import Problem
 
 # A CPU gains nothing from a batch that outgrows its cache; a GPU needs a large one.
 _BATCH_BYTES = {"cpu": 2**24, "cuda": 2**28}
@@ -79,6 +81,23 @@ class Batch:
         channels, first = self.channels[:, start:stop], self.subcarrier + start
         return Batch(self.drop, first, channels, estimates, self.serving, self.weights)
 
+    def over_samples(
+        self, builder: ProblemBuilder, design: int, device: torch.device, dtype: torch.dtype
+    ) -> Problem:
+        """Return each drop as one problem to design on, with `design` samples of each group."""
+        channels, estimates, group = self.channels, self.estimates, builder.group_size
+        if design < group:
+            is_tied = builder.config.couples_samples
+            groups = design_indices(channels.shape[1], group, design, in_proportion=is_tied)
+            chosen = [index for indices in groups for index in indices]
+            builder, channels = replace(builder, group_size=len(groups[0])), channels[:, chosen]
+            estimates = estimates and Estimates._make(
+                part if part is None or part.shape[1] == 1 else part[:, chosen]
+                for part in estimates
+            )
+        options: dict[str, Any] = {"samples": channels.shape[1], "device": device, "dtype": dtype}
+        return builder.build(channels, estimates, self.serving, self.weights, **options).design
+
     def problems_of(
         self, builder: ProblemBuilder, device: torch.device, dtype: torch.dtype
     ) -> Problems:
@@ -119,10 +138,23 @@ def choose_batch_size(
 
 
 def read_batches(
-    drops: Drops, builder: ProblemBuilder, *, size: int, start: int = 0, stop: int | None = None
+    drops: Drops,
+    builder: ProblemBuilder,
+    *,
+    size: int,
+    tied: int = 1,
+    start: int = 0,
+    stop: int | None = None,
 ) -> Iterator[Batch]:
-    """Yield problems `start` to `stop - 1` in order, at most `size` at a time."""
+    """Yield problems `start` to `stop - 1` in order, at most `size` at a time.
+
+    Each `tied` samples of a drop stay together. A batch holds several such blocks of one drop only
+    if nothing couples them.
+    """
     subcarriers = drops[0].subcarriers
+    if tied > 1:
+        size = tied if builder.config.couples_samples and tied < subcarriers else max(size, tied)
+        size -= size % tied * (size < subcarriers)
     stop = len(drops) * subcarriers if stop is None else stop
     while start < stop:
         drop, subcarrier = divmod(start, subcarriers)
@@ -132,7 +164,7 @@ def read_batches(
             start += whole_drops * subcarriers
         else:
             wanted = range(subcarrier, min(subcarriers, subcarrier + stop - start))
-            yield from _parts_of_drop(drops[drop], drop, wanted, builder, size)
+            yield from _parts_of_drop(drops[drop], drop, wanted, builder, size, tied)
             start += len(wanted)
 
 
@@ -151,10 +183,11 @@ def _whole_drops(drops: Drops, indices: range, builder: ProblemBuilder) -> Batch
 
 
 def _parts_of_drop(
-    drop: DropReader, index: int, wanted: range, builder: ProblemBuilder, size: int
+    drop: DropReader, index: int, wanted: range, builder: ProblemBuilder, size: int, tied: int
 ) -> Iterator[Batch]:
     drop = builder.observe(drop, index)
     block = _read_block(builder.solved_shape(drop), size)
+    block -= block % size * (tied > 1)
     serving = builder.own_clusters(drop)
     if serving is None:
         gains = torch.zeros(drop.shape[:2], dtype=torch.float64)

@@ -14,6 +14,7 @@ from ucn_torch.channels.source import DropReader
 from ucn_torch.experiments.problem_config import ProblemBuilder
 from ucn_torch.experiments.run.arrays import GrowingArray
 from ucn_torch.experiments.run.batches import Batch
+from ucn_torch.experiments.run.plan import SamplePlan
 from ucn_torch.experiments.run.result import PROGRESS, RESULT, RUN_FORMAT, UNFINISHED, read_result
 from ucn_torch.experiments.run.solve import Solved
 from ucn_torch.experiments.run.tally import Checksum, Tally
@@ -63,7 +64,7 @@ def array_layouts(
     if isinstance(method, MinPowerPrecoder):
         layouts["feasible"] = ((), np.dtype(bool))
         layouts["total_power"] = layouts["power_lower_bound"] = ((), np.dtype(np.float64))
-    if drop.fading_draws:
+    if drop.fading_draws or builder.config.rate == "hardening":
         rx_antennas, wide = builder.rx_antennas or 1, np.dtype(np.complex128)
         layouts["signal"] = ((users, rx_antennas, builder.streams or 1), wide)
         layouts["received"] = ((users, rx_antennas, rx_antennas), wide)
@@ -77,6 +78,8 @@ class RunFolder:
         folder: The run's folder. Nothing in it is touched before the first `add`.
         links: A drop's `(B, K)`.
         band: `(S,)` if the arrays have an axis of subcarriers or fading draws, else `()`.
+        group_size: How many of those share a row of the precoder.
+        plan: That of a new run. One that is resumed keeps its own.
         layouts: From `array_layouts`.
         settings: All that decides the results.
     """
@@ -87,6 +90,8 @@ class RunFolder:
         *,
         links: tuple[int, int],
         band: tuple[int, ...],
+        group_size: int,
+        plan: SamplePlan,
         layouts: Layouts,
         settings: dict[str, Any],
     ) -> None:
@@ -94,13 +99,16 @@ class RunFolder:
         self.work = folder / UNFINISHED
         self.settings = settings
         self.subcarriers = band[0] if band else 1
-        self.tally = Tally()
+        self.group_size, self.groups = group_size, math.ceil(self.subcarriers / group_size)
+        self.tally = Tally(*plan)
         # Only while a warm-started drop is partly solved.
         self.chain: Chain | None = None
-        self.arrays = {
-            name: GrowingArray(self.work / f"{name}.npy", (*band, *row), math.prod(row), dtype)
-            for name, (row, dtype) in layouts.items()
-        }
+        self.arrays = {}
+        for name, (row, dtype) in layouts.items():
+            shape = (self.groups, *row) if band and name == "precoder" else (*band, *row)
+            self.arrays[name] = GrowingArray(
+                self.work / f"{name}.npy", shape, math.prod(row), dtype
+            )
         self.arrays["serving"] = GrowingArray(
             self.work / "serving.npy", links, math.prod(links), np.dtype(bool)
         )
@@ -127,10 +135,18 @@ class RunFolder:
         return record
 
     def check_arrays(self) -> None:
-        drops_begun = -(-self.tally.problems // self.subcarriers)
         for name, array in self.arrays.items():
-            if not array.holds(drops_begun if name == "serving" else self.tally.problems):
+            if not array.holds(self._rows(name)):
                 raise ValueError(f"{array.path} is missing or cut short; {START_AGAIN}")
+
+    def _rows(self, name: str) -> int:
+        """Return how many rows of an array the problems solved so far fill."""
+        drops, begun = divmod(self.tally.problems, self.subcarriers)
+        rows = {
+            "serving": drops + (begun > 0),
+            "precoder": drops * self.groups + begun // self.group_size,
+        }
+        return rows.get(name, self.tally.problems)
 
     def require_space(self, drops: int, *, with_mat: bool) -> None:
         """Refuse a run whose outputs would not fit on the disk."""
@@ -147,7 +163,7 @@ class RunFolder:
             self.work.mkdir(exist_ok=True)
         for name, array in self.arrays.items():
             if name != "serving":
-                array.write(self.tally.problems, solved.arrays[name])
+                array.write(self._rows(name), solved.arrays[name])
             elif batch.subcarrier == 0:
                 array.write(batch.drop, batch.serving.numpy())
         self.tally.add(batch, solved)

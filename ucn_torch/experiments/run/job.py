@@ -62,7 +62,10 @@ class Job:
         store = self.store
         for batch in map(self._with_clusters, self._batches(start=store.tally.problems)):
             solved = self.solver.solve(
-                batch, store.chain, lambda done: report(store.tally.problems + done)
+                batch,
+                store.tally.plan,
+                store.chain,
+                lambda done: report(store.tally.problems + done),
             )
             store.add(batch, solved)
             report(store.tally.problems)
@@ -87,7 +90,8 @@ class Job:
             done += batch.problems
 
     def _batches(self, **span: int) -> Iterator[Batch]:
-        return read_batches(self.drops, self.solver.builder, size=self.batch_size, **span)
+        sizes = {"size": self.batch_size, "tied": self.store.tally.tied_samples}
+        return read_batches(self.drops, self.solver.builder, **sizes, **span)
 
     def _check_settings(self, earlier: dict[str, Any]) -> None:
         subject = f"cannot resume {self.store.folder}: it was run"

@@ -28,6 +28,10 @@ def plot_convergence(result: dict[str, Any], stem: Path) -> None:
     """Draw the `history` of a `result.json` against the iteration."""
     history, method = result["history"], method_of(result)
     on = " on the estimates" if "sum_rate_on_estimates" in result else ""
+    if result["settings"].get("rate") == "hardening":
+        on += ", by the hardening bound"
+    if result["design_subcarriers"] < result["group_size"]:
+        on += f", on {result['design_subcarriers']} subcarriers a group"
     unit = "W" if result["history_of"] == "power" else "bit/s/Hz"
     with saved_figure(stem) as figure:
         axes = figure.subplots()

@@ -15,6 +15,7 @@ from ucn_torch._support.warnings import BlankChannelWarning
 from ucn_torch.experiments.machine import clock
 from ucn_torch.experiments.problem_config import ProblemBuilder, Problems
 from ucn_torch.experiments.run.batches import Batch
+from ucn_torch.experiments.run.plan import SamplePlan
 from ucn_torch.experiments.run.warm import Chain, correlation, still_fits
 from ucn_torch.hardening import gain_moments
 from ucn_torch.precoders.min_power import InfeasibleRatesWarning, MinPowerSolution
@@ -71,14 +72,19 @@ class BatchSolver:
     fading_draws: bool
     kernels: str
 
-    def solve(self, batch: Batch, chain: Chain | None, report: Callable[[float], None]) -> Solved:
+    def solve(
+        self, batch: Batch, plan: SamplePlan, chain: Chain | None, report: Callable[[float], None]
+    ) -> Solved:
         """Solve `batch`, calling `report` with the number of its problems done so far.
 
-        A warm start goes on from `chain` if the batch begins inside a drop.
+        A warm start goes on from `chain` if the batch begins inside a drop. Samples that are
+        solved together have no neighbour to start from.
         """
         drops, subcarriers = batch.channels.shape[:2]
-        if not self.warm_start:
-            return self._solve(batch, None, lambda share: report(share * batch.problems))
+        if not self.warm_start or plan.tied_samples > 1:
+            solved = self._solve(batch, plan, None, lambda share: report(share * batch.problems))
+            solved.totals.update({"warm_started": 0.0} if self.warm_start else {})
+            return solved
         chain = chain if batch.subcarrier else None
         parts: list[Solved] = []
         places: list[np.ndarray] = []
@@ -100,7 +106,9 @@ class BatchSolver:
         parts, places = [], [np.flatnonzero(mask) for mask in (warm, ~warm) if mask.any()]
         for drops in places:
             start = chain.previous[drops] if chain and warm[drops[0]] else None
-            parts.append(self._solve(batch.pick(drops.tolist()), start, lambda share: None))
+            parts.append(
+                self._solve(batch.pick(drops.tolist()), SamplePlan(), start, lambda share: None)
+            )
         solved = _join(parts, places)
         solved.totals["warm_started"] = float(warm.sum())
         return solved, Chain(solved.arrays["precoder"], anchor)
@@ -125,33 +133,52 @@ class BatchSolver:
 
     @torch.no_grad()
     def _solve(
-        self, batch: Batch, start: np.ndarray | None, report: Callable[[float], None]
+        self,
+        batch: Batch,
+        plan: SamplePlan,
+        start: np.ndarray | None,
+        report: Callable[[float], None],
     ) -> Solved:
         first = None if start is None else torch.from_numpy(start).to(self.device)
         most = max(self.method.iterations, 1)
         with without_warnings_of_blanks():
             problems = batch.problems_of(self.builder, self.device, self.dtype)
+            design = problems.design
+            if plan.tied_samples > 1:
+                design = batch.over_samples(
+                    self.builder, plan.design_subcarriers, self.device, self.dtype
+                )
             with self.timed() as seconds:
                 solution = self.method.solve(
-                    problems.design, start=first, callback=lambda done: report(min(done / most, 1))
+                    design, start=first, callback=lambda done: report(min(done / most, 1))
                 )
-        precoder, truth = solution.precoder, problems.truth
-        sum_rates = _checked_sum_rates(truth, precoder, batch)
-        tensors = {"precoder": precoder, "user_rates": user_rates(truth, precoder)}
+        _check_feasible(design, solution.precoder, batch)
+        stored = precoder = solution.precoder
+        # From here on, each subcarrier or draw is a problem again, with its group's precoder.
+        samples, truth = batch.problems // len(precoder), problems.truth
+        if design.samples is not None:
+            groups = torch.arange(samples, device=self.device) // self.builder.group_size
+            stored, precoder = precoder.flatten(0, 1), precoder[:, groups].flatten(0, 1)
+        rates = user_rates(truth, precoder)
+        sum_rates = _checked_sum_rates((rates * truth.weights).sum(-1), batch)
+        tensors = {"precoder": stored, "user_rates": rates}
         if isinstance(solution, MinPowerSolution):
             tensors |= {"feasible": solution.feasible, "power_lower_bound": solution.lower_bound}
             tensors["total_power"] = solution.history[:, -1]
-        if self.fading_draws:
-            tensors |= gain_moments(truth, precoder, known=problems.design.channels)._asdict()
+        if self.fading_draws or design.rate == "hardening":
+            # A precoder for the bound has its phases set, and a group has one for all its draws.
+            has_phases = design.rate == "hardening" or self.builder.group_size > 1
+            known = None if has_phases else problems.design.channels
+            tensors |= gain_moments(truth, precoder, known=known)._asdict()
         arrays = {name: _to_numpy(tensor) for name, tensor in tensors.items()}
         return Solved(
             arrays=arrays | _coverage(truth) | {"sum_rates": sum_rates},
             power_used=_to_numpy(power_used(precoder, streams=truth.streams).double()),
-            history=solution.history.sum(0, dtype=torch.float64).tolist(),
-            iterations=int(solution.iterations.sum()),
-            converged=int(solution.converged.sum()),
+            history=(samples * solution.history.sum(0, dtype=torch.float64)).tolist(),
+            iterations=samples * int(solution.iterations.sum()),
+            converged=samples * int(solution.converged.sum()),
             seconds=seconds[0],
-            totals=_totals(problems, solution),
+            totals=_totals(problems, solution._replace(precoder=precoder)),
         )
 
 
@@ -183,19 +210,23 @@ def _coverage(problem: Problem) -> dict[str, np.ndarray]:
     return {"blank": _to_numpy(blank), "reachable": _to_numpy(reachable_users(problem))}
 
 
-def _checked_sum_rates(problem: Problem, precoder: Tensor, batch: Batch) -> np.ndarray:
-    """Return the sum rates of a feasible precoder, or name the drop where it is not."""
+def _check_feasible(problem: Problem, precoder: Tensor, batch: Batch) -> None:
+    """Name the drop where the precoder breaks a limit or leaves its clusters."""
+    samples = batch.problems // problem.batch_shape[0]
     try:
         check_precoder(problem, precoder)
     except ValueError as error:
         # Its message counts within the batch.
         message = re.sub(
             r"instance \[(\d+)\]",
-            lambda found: f"drop {batch.drop_of(int(found[1]))}",
+            lambda found: f"drop {batch.drop_of(int(found[1]) * samples)}",
             str(error),
         )
         raise ValueError(f"the method's result cannot be scored: {message}") from error
-    sum_rates = _to_numpy(sum_rate(problem, precoder).double())
+
+
+def _checked_sum_rates(rates: Tensor, batch: Batch) -> np.ndarray:
+    sum_rates = _to_numpy(rates.double())
     if not np.isfinite(sum_rates).all():
         drop = batch.drop_of(int(np.isfinite(sum_rates).argmin()))
         raise ValueError(

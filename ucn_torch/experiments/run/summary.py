@@ -34,9 +34,12 @@ def summarise(job: Job) -> RunSummary:
         history_of = method.history_of
     elif "least_rate_upper_bound" in tally.totals:  # a user's subclass of max-min
         history_of = "least_rate"
-    is_true_sum = history_of == "sum_rate" and "sum_rate_on_estimates" not in tally.totals
+    is_whole = builder.config.rate == "mean" and tally.design_subcarriers == store.group_size
+    is_true_sum = (
+        is_whole and history_of == "sum_rate" and "sum_rate_on_estimates" not in tally.totals
+    )
     hardening_rates, hardening = None, {}
-    if job.solver.fading_draws:
+    if "signal" in store.arrays:
         hardening_rates = _hardening_rates(job)
         hardening = {"sum_rate": float((weights * hardening_rates).sum(1).mean())}
         hardening |= percentiles(hardening_rates)
@@ -59,6 +62,8 @@ def summarise(job: Job) -> RunSummary:
         "drops": drops,
         "subcarriers": store.subcarriers,
         "fading_draws": job.solver.fading_draws,
+        "group_size": store.group_size,
+        **tally.plan._asdict(),
         "base_stations": stations,
         "users": users,
         "antennas": antennas,

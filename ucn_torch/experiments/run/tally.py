@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from ucn_torch.experiments.run.batches import Batch
+from ucn_torch.experiments.run.plan import SamplePlan
 from ucn_torch.experiments.run.solve import Solved, add_histories
 from ucn_torch.experiments.store import crc32
 
@@ -35,8 +36,13 @@ class Checksum:
 
 @dataclass
 class Tally:
-    """Sums over the first `problems` problems (and one maximum), as in `Solved`."""
+    """Sums over the first `problems` problems (and one maximum), as in `Solved`.
 
+    It keeps the run's `SamplePlan` too, which depends on the memory limit and on the release.
+    """
+
+    tied_samples: int = 1
+    design_subcarriers: int = 1
     problems: int = 0
     history: list[float] = field(default_factory=list)
     iterations: int = 0
@@ -48,6 +54,10 @@ class Tally:
     links: int = 0
     totals: dict[str, float] = field(default_factory=dict)
     checksum: Checksum = field(default_factory=Checksum)
+
+    @property
+    def plan(self) -> SamplePlan:
+        return SamplePlan(self.tied_samples, self.design_subcarriers)
 
     def add(self, batch: Batch, solved: Solved) -> None:
         self.problems += batch.problems

@@ -1,5 +1,6 @@
 """`ucn-run`: compute precoders for generated or stored drops."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from ucn_torch.experiments.run.arrays import StoredArray
 from ucn_torch.experiments.run.batches import choose_batch_size
 from ucn_torch.experiments.run.folder import OUTPUTS, RunFolder, array_layouts, publish_run
 from ucn_torch.experiments.run.job import Job
+from ucn_torch.experiments.run.plan import has_covariance, plan_samples
 from ucn_torch.experiments.run.result import (
     PROGRESS,
     RESULT,
@@ -30,8 +32,8 @@ from ucn_torch.experiments.run.summary import summarise
 from ucn_torch.experiments.store import Record, claim_folder, crc32
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.custom import CustomPrecoder
+from ucn_torch.precoders.max_min import MaxMinPrecoder
 from ucn_torch.precoders.registry import build_method
-from ucn_torch.problem import require_problem_memory
 from ucn_torch.solvers.kernels import path_for
 
 # With the method, the channels and the problem's config, these decide the results.
@@ -70,11 +72,14 @@ def _build_job(command: Command, folder: Path) -> Job:
         raise ValueError("warm_start=true needs several subcarriers, and these drops have one")
     if options["warm_start"] and first.fading_draws:
         raise ValueError("warm_start=true is for subcarriers; fading draws are independent")
+    plan = plan_samples(first, builder, method, options["design_subcarriers"], dtype)
     batch_size = _batch_size(options["batch_size"], first, builder, method, device, dtype)
 
     options.update(drops=len(drops), cluster_size=builder.cluster_size or "auto")
     settings |= ProblemConfig.given(options | {"streams": builder.streams})
     settings |= {key: options[key] for key in _DECISIVE}
+    if options["design_subcarriers"] != "auto":
+        settings["design_subcarriers"] = options["design_subcarriers"]
     # Training goes on rewriting a checkpoint under one name, and a user a module.
     if parameters := list(method.parameters()):
         settings["method"]["weights_crc"] = crc32(torch.cat([p.flatten() for p in parameters]))
@@ -94,6 +99,8 @@ def _build_job(command: Command, folder: Path) -> Job:
         folder,
         links=first.shape[:2],
         band=(first.subcarriers,) if is_wideband else (),
+        group_size=builder.group_size,
+        plan=plan,
         layouts=array_layouts(
             first, builder, method, dtype=options["dtype"], save_precoder=options["save_precoder"]
         ),
@@ -111,14 +118,10 @@ def _batch_size(
     dtype: torch.dtype,
 ) -> int:
     shape, starts = builder.solved_shape(drop), getattr(method, "starts", 1)
-    # Refuse a problem that is too large now, not after making its channels.
-    require_problem_memory(shape, dtype, starts)
     if wanted is not None:
         return check_int("batch_size", wanted, 1)
-    estimates = drop.read_estimates(0, 1)
-    has_covariance = estimates is not None and estimates.error_covariance is not None
     return choose_batch_size(
-        shape, starts=starts, dtype=dtype, device=device, has_covariance=has_covariance
+        shape, starts=starts, dtype=dtype, device=device, has_covariance=has_covariance(drop)
     )
 
 
@@ -126,6 +129,8 @@ def _complete(job: Job, command: Command) -> None:
     store = job.store
     if store.tally.problems:
         command.say(f"Resuming after {_done(job)}.")
+    for note in _notes_on_samples(job):
+        command.say(note)
     with command.progress(store.settings["method"]["name"], job.problems) as set_progress:
         set_progress(store.tally.problems)
         job.solve(set_progress)
@@ -150,6 +155,32 @@ def _complete(job: Job, command: Command) -> None:
     publish_run(store.folder)
 
 
+def _notes_on_samples(job: Job) -> Iterator[str]:
+    """Say where a run does less than design for all of a drop's subcarriers or draws at once."""
+    config, (tied, design) = job.solver.builder.config, job.store.tally.plan
+    total, group = job.store.subcarriers, job.store.group_size
+    unit = "fading draw" if job.solver.fading_draws else "subcarrier"
+    if design < group:
+        yield (
+            f"Each precoder is designed on {design} of its group's {group} {unit}s, and scored on "
+            "all (design_subcarriers)."
+        )
+    if isinstance(job.solver.method, MaxMinPrecoder) and total > 1:
+        yield (
+            f"Max-min is fair on each {unit}, not in the users' mean rates over them; "
+            "objective=proportional_fair, with the default method, is fair in those."
+        )
+    elif config.couples_samples and tied < total:
+        block = f"in blocks of {tied}" if tied > 1 else "one by one"
+        yield (
+            f"A drop's {total} {unit}s are split and solved {block}, so fairness, mean limits and "
+            f"mean gains hold within each {'block' if tied > 1 else unit}. tied_samples=all solves "
+            "them together, if memory_limit_gib and the method allow."
+        )
+    if job.solver.warm_start and tied > 1:
+        yield f"warm_start has no effect, since {tied} {unit}s are solved together."
+
+
 def _kept(job: Job, command: Command) -> str | None:
     return f"{_done(job)} kept; {command.resume_advice}" if job.store.tally.problems else None
 
@@ -169,6 +200,7 @@ def _save_mat(job: Job, folder: Path) -> None:
         like=job.drops.files,
         streams=job.solver.builder.streams,
         fading_draws=job.solver.fading_draws,
+        group_size=job.store.group_size,
     )
 
 

@@ -23,7 +23,11 @@ _CACHE_SHARE = 1 / 8
 
 
 class _Sample(NamedTuple):
-    """Subcarriers of drops. Every field has a batch axis first, and the users' axis third."""
+    """Subcarriers of drops. Every field has the users' axis third.
+
+    The first axis is the batch. Under a config with samples, channels and estimates have each
+    problem's samples along it, and errors those or one.
+    """
 
     channels: Tensor
     serving: Tensor | None
@@ -72,7 +76,10 @@ class ProblemSampler:
         self.shape = first.shape
         self.builder = ProblemConfig(noise_dbm=ranges.noise_dbm, **settings).builder(first)
         self.has_estimates = self.builder.observe(first, 0).read_estimates(0, 1) is not None
-        self._subcarriers = first.subcarriers
+        # A problem's samples begin with one of these groups.
+        self._starts = (
+            first.subcarriers - (self.builder.samples or 1)
+        ) // self.builder.group_size + 1
         self._cache: dict[tuple[str, int, int], _Sample] = {}
 
     def training_drop(self, number: int, *, rank: int, ranks: int) -> int:
@@ -110,17 +117,20 @@ class ProblemSampler:
     def _sample(
         self, split: str, index: int, setting: Setting, random: np.random.Generator
     ) -> _Sample:
-        whole = self._read(split, index, int(random.integers(self._subcarriers)))
+        first = int(random.integers(self._starts)) * self.builder.group_size
+        whole = self._read(split, index, first)
         users = torch.from_numpy(np.sort(random.permutation(self.shape[1])[: setting.users]))
         sample = _Sample._make(None if field is None else field[:, :, users] for field in whole)
         sample = sample.first_antennas(setting.antennas)
         if setting.shadowing_db:
-            decibels = random.normal(0, setting.shadowing_db, sample.channels.shape[:3])
+            decibels = random.normal(0, setting.shadowing_db, (1, *sample.channels.shape[1:3]))
             sample = sample.times(torch.from_numpy(10 ** (decibels / 20)))
         if setting.cluster_size is None:
             return sample
         builder = replace(self.builder, cluster_size=setting.cluster_size)
-        return sample._replace(serving=builder.clusters(builder.gains(sample.channels)))
+        return sample._replace(
+            serving=builder.clusters(builder.gains(sample.channels).mean(0, True))
+        )
 
     def _pose(self, sample: _Sample, powers_dbm: list[float]) -> Problems:
         channels, serving, weights, estimates, *errors = sample
@@ -131,11 +141,19 @@ class ProblemSampler:
             power=power[:, None].expand(-1, self.shape[0]),
             noise=self.builder.noise[: channels.shape[2]],
         )
+        known = None if estimates is None else Estimates(estimates, *errors)
+        if builder.samples is not None:
+            by_problem = (len(serving), -1)
+            channels = channels.unflatten(0, by_problem)
+            known = known and Estimates._make(
+                None if z is None else z.unflatten(0, by_problem) for z in known
+            )
         return builder.build(
             channels,
-            None if estimates is None else Estimates(estimates, *errors),
+            known,
             serving,
             None if weights is None else weights[:, 0],
+            samples=builder.samples,
             dtype=channels.dtype,
         )
 
@@ -146,11 +164,12 @@ class ProblemSampler:
         drop = self.drops.drop(split, index)
         number = len(SPLITS) * (index % _DROPS_PER_SEED) + SPLITS.index(split)
         drop = self.builder.observe(drop, number)
+        stop = subcarrier + (self.builder.samples or 1)
         sample = _Sample(
-            drop.read(subcarrier, subcarrier + 1),
+            drop.read(subcarrier, stop),
             None if drop.serving is None else drop.serving[None],
             None if drop.weights is None else drop.weights[None, None],
-            *(drop.read_estimates(subcarrier, subcarrier + 1) or ()),
+            *(drop.read_estimates(subcarrier, stop) or ()),
         )
         comes_back = not (split == "train" and self.drops.is_endless)
         cached_bytes = (len(self._cache) + 1) * sum(f.nbytes for f in sample if f is not None)

@@ -21,7 +21,6 @@ from ucn_torch.experiments.train.ranges import ADDED_RANGES, Ranges
 from ucn_torch.experiments.train.recipe import Recipe
 from ucn_torch.precoders.checkpoints import LAYER_OPTIONS
 from ucn_torch.precoders.unrolled import UnrolledPrecoder, layer_options
-from ucn_torch.problem import require_problem_memory
 
 _SMOOTHING = {"identity": 0.1, "curvature": 0.0}
 _RANGES = ("power_dbm", "cluster_size", "user_share", "noise_dbm", *ADDED_RANGES)
@@ -49,8 +48,8 @@ def build_data(command: Command) -> ProblemData:
         problems, **{key: given[key] for key in ("batch_size", "accumulate", "workers")}
     )
     # Refuse a batch that is too large now, not after making its channels.
-    shape = problems.builder.solved_shape(drops.drop("train", 0))
-    require_problem_memory((data.batch_size, *shape), torch.complex64)
+    builder, first = problems.builder, drops.drop("train", 0)
+    builder.require_memory(first, builder.samples or 1, torch.complex64, data.batch_size)
     return data
 
 
