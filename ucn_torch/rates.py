@@ -33,6 +33,11 @@ def sinr(problem: Problem, precoder: Tensor) -> Tensor:
 
     With `samples` it is each sample's, `[..., S, K, (D)]`, but with `rate="hardening"` the one
     SINR of the bound, `[..., K, (D)]`.
+
+    Example:
+        >>> one_link = Problem(np.array([[[2j]]]), power=1.0, noise=0.5)
+        >>> sinr(one_link, MRTPrecoder()(one_link)).round().tolist()
+        [8.0]
     """
     return _measure("sinr", problem, precoder)
 
@@ -45,12 +50,21 @@ def user_rates(problem: Problem, precoder: Tensor) -> Tensor:
 
     With `samples` it is the mean of that over them. With `rate="hardening"`, A is instead the mean
     gain over the samples, and R the mean of all else that the user receives.
+
+    Example:
+        >>> torch.allclose(user_rates(problem, precoder), torch.log2(1 + sinr(problem, precoder)))
+        True
     """
     return _measure("nats", problem, precoder) / math.log(2)
 
 
 def sum_rate(problem: Problem, precoder: Tensor) -> Tensor:
-    """Return the weighted sum rate in bit/s/Hz, `[...]`."""
+    """Return the weighted sum rate in bit/s/Hz, `[...]`.
+
+    Example:
+        >>> torch.allclose(sum_rate(problem, precoder), user_rates(problem, precoder).sum())
+        True
+    """
     return (user_rates(problem, precoder) * problem.weights).sum(-1)
 
 
@@ -58,6 +72,11 @@ def geometric_mean_rate(problem: Problem, precoder: Tensor) -> Tensor:
     """Return the weighted geometric mean of the users' rates in bit/s/Hz, `[...]`.
 
     Users that no serving BS can reach are left out.
+
+    Example:
+        >>> rates = user_rates(problem, precoder)
+        >>> torch.allclose(geometric_mean_rate(problem, precoder), rates.log().mean().exp())
+        True
     """
     rates = user_rates(problem, precoder)
     shares = mean_shares(problem.weights, reachable_users(problem))
@@ -65,7 +84,13 @@ def geometric_mean_rate(problem: Problem, precoder: Tensor) -> Tensor:
 
 
 def objective_value(problem: Problem, precoder: Tensor) -> Tensor:
-    """Return `sum_rate` or `geometric_mean_rate`, whichever is the problem's objective."""
+    """Return `sum_rate` or `geometric_mean_rate`, whichever is the problem's objective.
+
+    Example:
+        >>> fair = problem.replace(objective="proportional_fair")
+        >>> torch.equal(objective_value(fair, precoder), geometric_mean_rate(fair, precoder))
+        True
+    """
     fair = getattr(problem, "objective", None) == "proportional_fair"
     return (geometric_mean_rate if fair else sum_rate)(problem, precoder)
 
@@ -75,6 +100,11 @@ def receive_combiners(problem: Problem, precoder: Tensor) -> Tensor:
 
     User k estimates its symbol d as `sum(combiners[k, d] * y[k])`, with no conjugate. With
     `samples` they have that axis before K, unless `rate="hardening"`: then one serves all samples.
+
+    Example:
+        >>> mimo = Problem(channels.view(3, 2, 2, 2), power=1, noise=1, rx_antennas=2, streams=1)
+        >>> receive_combiners(mimo, RZFPrecoder()(mimo)).shape
+        torch.Size([2, 1, 2])
     """
     return _measure("combiners", problem, precoder)
 

@@ -13,6 +13,7 @@ from ucn_torch.precoders.base import Precoder, Solution
 from ucn_torch.precoders.implicit import detached, with_implicit_gradient
 from ucn_torch.problem import Problem, require_solving_memory
 from ucn_torch.solvers.core import starts as start_rules
+from ucn_torch.solvers.core.antenna_start import within_antenna_limits
 from ucn_torch.solvers.core.forms import Choice, Form, by_form
 from ucn_torch.solvers.core.loop import Callback, Outcome, iterate
 from ucn_torch.solvers.core.network import Network, Point
@@ -173,7 +174,7 @@ class IterativePrecoder(Precoder):
 
     def _first_position(self, form: Form, network: Network) -> Tensor:
         if self.start == "auto":
-            return form.start(selected_streams(network))
+            return within_antenna_limits(network, lambda part: form.start(selected_streams(part)))
         if self.start == "random":
             return start_rules.random_start(network.single_antenna(), self.seed)
         named = {

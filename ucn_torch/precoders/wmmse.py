@@ -26,6 +26,10 @@ class WMMSEPrecoder(IterativePrecoder):
         iterations, starts, seed, tolerance: as for every iterative precoder.
         start: `auto` is RZF, in the variant and with the users' powers that suit this method.
         backward: `unrolled` or `implicit`, as for `SymplecticPrecoder`.
+
+    Example:
+        >>> bool(sum_rate(problem, WMMSEPrecoder()(problem)) > sum_rate(problem, precoder))
+        True
     """
 
     _supported = (*RATE_FIELDS, "antenna_power")

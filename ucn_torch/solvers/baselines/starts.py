@@ -20,7 +20,9 @@ def wmmse_start(network: Network) -> Tensor:
     """
     profile = network.profile()
     tilt = ((profile.level - 7) / 4).clamp(0, 0.8) * (profile.cluster < profile.stations)
-    return rzf_for_clusters(network, Shaping(power=-tilt[:, None]), _CELLULAR_SHAPING)
+    # A single BS has no neighbours for whose sake its weak users should get less power.
+    local = _CELLULAR_SHAPING if network.conj_channels.shape[1] > 1 else _CLUSTER_SHAPING
+    return rzf_for_clusters(network, Shaping(power=-tilt[:, None]), local)
 
 
 def cluster_start(network: Network) -> Tensor:

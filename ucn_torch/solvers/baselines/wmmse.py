@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import energy, select
+from ucn_torch._support.tensors import energy, inverse_sqrt, scale, select
 from ucn_torch.solvers.baselines.multiplier import minimise_within_limit
 from ucn_torch.solvers.baselines.starts import cluster_start, wmmse_start
 from ucn_torch.solvers.core.cluster_blocks import Quadratic
@@ -26,7 +26,6 @@ from ucn_torch.solvers.core.links import StationLinks
 from ucn_torch.solvers.core.network import Network, Point, Prices
 
 _FIRST_ROUNDS, _ROUNDS = 5, 2
-_ANTENNA_ROUNDS = 3
 
 # From single-antenna users, a point, their MSE, the last multipliers and the step's index, to the
 # new position, its effective channel if that is known, and the new multipliers.
@@ -83,13 +82,16 @@ class GaussSeidel:
             own = torch.addcmul(pulls[station], links.own_amplitudes(effective), prices[station])
             gradient = links.priced_sum(effective, mse.price, own)
             gradient = gradient if leaks is None else gradient + leaks[station]
-            return search.descend(station, curvatures[station], gradient, position, _ANTENNA_ROUNDS)
+            return search.descend(station, curvatures[station], gradient, position)
 
-        return *sweep(network, point, turn), search.multipliers
+        moved = sweep(network, point, turn)
+        if limited:
+            moved = _best_move(network, point, network.point(*moved))
+        return *moved, search.multipliers
 
 
 class _NewtonSearch:
-    """`AntennaSearch`'s part where each BS has one limit. Newton's method needs no fixed rounds."""
+    """`AntennaSearch`'s part where each BS has one limit. Newton's method finds the multiplier."""
 
     def __init__(self, network: Network, price: Tensor, last: list[Tensor] | None) -> None:
         if last is None:
@@ -100,7 +102,7 @@ class _NewtonSearch:
         self.multipliers, self._mean = list(last), network.limits.mean
 
     def descend(
-        self, station: int, curvature: Tensor, gradient: Tensor, position: Tensor, rounds: int
+        self, station: int, curvature: Tensor, gradient: Tensor, position: Tensor
     ) -> Tensor:
         new, self.multipliers[station] = minimise_within_limit(
             curvature, gradient, position, self.multipliers[station], self._mean
@@ -124,8 +126,29 @@ class Jacobi:
         rounds = _ROUNDS if index else _FIRST_ROUNDS
         position, multipliers = minimise_over_clusters(network, point, mse, multipliers, rounds)
         new = network.point(network.within_limits(position, full_power=False))
-        # While the multipliers are far off, the point waits, and their search goes on.
-        worth = network.objective.marginal(network.weights, point.rates)
-        gains = network.ties.joint((worth * (new.rates - point.rates)).sum(1)) >= 0
-        position = select(gains, new.position, point.position)
-        return position, select(gains, new.effective, point.effective), multipliers
+        return *_best_move(network, point, new), multipliers
+
+
+def _best_move(network: Network, point: Point, new: Point) -> tuple[Tensor, Tensor]:
+    """Return the position and effective channel of `new`, or of `point` if that is better.
+
+    So the point waits while the multipliers are far off, and their search goes on.
+    """
+    worth = network.objective.marginal(network.weights, point.rates)
+    tries = [new]
+    if isinstance(network.limits, AntennaLimits):
+        # A step raises a user's amplitude only by 1 / SINR of itself, so the power that evener
+        # loads set free would stay unused. Scale it back in: on all BSs alike, or on each.
+        factors = inverse_sqrt(network.limits.loads(network.links, new.position).amax(2))
+        common = torch.where(factors > 0, factors, factors.amax(1, keepdim=True)).amin(1)
+        tries = [
+            network.point(scale(new.position, common), scale(new.effective, common)),
+            network.point(network.links.scale(new.position, factors)),
+        ]
+    position, effective, rates = point.position, point.effective, point.rates
+    for other in tries:
+        gains = network.ties.joint((worth * (other.rates - rates)).sum(1)) >= 0
+        position = select(gains, other.position, position)
+        effective = select(gains, other.effective, effective)
+        rates = select(gains, other.rates, rates)
+    return position, effective

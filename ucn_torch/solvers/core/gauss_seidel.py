@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.tensors import abs_squared
-from ucn_torch.solvers.core.limits import AntennaLimits, Multipliers
+from ucn_torch.solvers.core.limits import ANTENNA_ROUNDS, AntennaLimits, Multipliers
 from ucn_torch.solvers.core.links import StationLinks, joined
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.products import divide, regularised_cholesky
@@ -50,12 +50,11 @@ class AntennaSearch:
         curvature: Tensor,
         gradient: Tensor,
         position: Tensor,
-        rounds: int,
         step: Callable[[Tensor, Tensor], Tensor] = divide,
     ) -> Tensor:
         """Minimise one BS's quadratic within its limits. `step` divides by a factored matrix."""
         limits, multipliers = self._limits.of_station(station), self.multipliers[station]
-        for _ in range(rounds):
+        for _ in range(ANTENNA_ROUNDS):
             diagonal = limits.diagonal(multipliers.values)
             factor = regularised_cholesky(curvature.clone(), diagonal[:, 0])
             target = position - step(torch.addcmul(gradient, position, diagonal), factor)

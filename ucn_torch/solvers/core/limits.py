@@ -17,6 +17,8 @@ _GAINS, _GAIN_RATE, _LARGEST_CHANGE = (0.6, 8.0), 0.35, 3.0
 _SETTLED = 0.1
 # A multiplier stays within these multiples of the mean, from where it can come back.
 _FLOOR, _CEILING = 3e-3, 1e8
+# Rounds of the search in a step, where each antenna has a multiplier too.
+ANTENNA_ROUNDS = 3
 
 
 class Limits:

@@ -24,8 +24,6 @@ from ucn_torch.solvers.symplectic.link_mass import (
 from ucn_torch.solvers.symplectic.look_ahead import Kicked
 from ucn_torch.solvers.symplectic.tied_mass import divide_hardened
 
-_FIRST_ROUNDS, _ROUNDS = 3, 2
-
 
 class AntennaLinkMass(LinkMass):
     def _kick(
@@ -64,10 +62,7 @@ class AntennaLinkMass(LinkMass):
                 mass = factor, own, relief(excesses[station], own_gram(own))
                 return scale(divide_relieved(force[:, None], *mass)[:, 0], kick)
 
-            gradient, rounds = (
-                gradient_of(station, links, effective),
-                _ROUNDS if index else _FIRST_ROUNDS,
-            )
-            return search.descend(station, curvatures[station], gradient, position, rounds, step)
+            gradient = gradient_of(station, links, effective)
+            return search.descend(station, curvatures[station], gradient, position, step)
 
         return Kicked(*sweep(network, point, turn), search.multipliers)

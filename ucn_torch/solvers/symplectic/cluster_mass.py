@@ -16,7 +16,7 @@ from ucn_torch.solvers.core.cluster_step import (
     shrink_together,
 )
 from ucn_torch.solvers.core.factors import times
-from ucn_torch.solvers.core.limits import Multipliers
+from ucn_torch.solvers.core.limits import ANTENNA_ROUNDS, AntennaLimits, Multipliers
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.starts import Shaping
 from ucn_torch.solvers.symplectic.corrections import Sizes
@@ -70,7 +70,8 @@ class ClusterMass(Mass):
         quadratic = Quadratic.at(network, point, price, own, signal + own)
         multipliers = first_multipliers(network, point, price) if memory is None else memory
         multipliers = multipliers._replace(values=times(multipliers.values, factors.multiplier))
-        rounds = self.settings.rounds or (_ROUNDS if index else _FIRST_ROUNDS)
+        later = ANTENNA_ROUNDS if isinstance(network.limits, AntennaLimits) else _ROUNDS
+        rounds = self.settings.rounds or (later if index else _FIRST_ROUNDS)
         target, multipliers = minimise_over_clusters(network, point, quadratic, multipliers, rounds)
         position = add_scaled(point.position, target - point.position, kick)
         if self.settings.full_power:
