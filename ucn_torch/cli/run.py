@@ -58,7 +58,7 @@ def _rows(result: dict[str, Any]) -> Iterator[tuple[str, str]]:
         "median_user_rate": "Median user rate (bit/s/Hz)",
         "p5_user_rate": "5th-percentile user rate (bit/s/Hz)",
         "geometric_mean_rate": "Geometric mean of user rates (bit/s/Hz)",
-        "least_user_rate": "Least user rate (bit/s/Hz)",
+        "least_user_rate": "Minimum user rate (bit/s/Hz)",
     }
     for key, label in rates.items():
         is_repeat = key == "start_sum_rate" and not result["iterations"]
@@ -68,7 +68,7 @@ def _rows(result: dict[str, Any]) -> Iterator[tuple[str, str]]:
         if result["subcarriers"] > 1:
             # The bound holds for each problem, not for the users' means over them.
             unit = "draw" if result["fading_draws"] else "subcarrier"
-            yield f"Least user rate of a {unit} (bit/s/Hz)", f"{result['history'][-1]:.3f}"
+            yield f"Minimum user rate of a {unit} (bit/s/Hz)", f"{result['history'][-1]:.3f}"
         yield "  upper bound for any precoder", f"{result['least_rate_upper_bound']:.3f}"
     if "feasible" in result:
         yield "Problems whose rates are met", f"{result['feasible']:.1%}"
@@ -103,7 +103,7 @@ def _doubts(result: dict[str, Any]) -> Iterator[str]:
         yield (
             f"no serving BS has a channel to {count(sum(missing.values()), 'user')}, in "
             f"{_drops(list(missing))}: such a user has rate 0, and is left out of the geometric "
-            "mean, the least rate and the users off"
+            "mean, the minimum rate and the users off"
         )
     if unmet := result.get("infeasible_drops"):
         yield (

@@ -1,4 +1,4 @@
-"""A whole run: solve batch after batch into a store, or go on from where it stopped."""
+"""A whole run: solve batch after batch into a store, or resume where it stopped."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

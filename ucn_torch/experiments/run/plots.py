@@ -19,7 +19,7 @@ _MOST_MARKERS = 12
 _HISTORIES = {
     "sum_rate": "Sum rate",
     "geometric_mean_rate": "Geometric mean rate",
-    "least_rate": "Least user rate",
+    "least_rate": "Minimum user rate",
     "power": "Total power",
 }
 

@@ -1,4 +1,4 @@
-"""Running totals of a run, which are all that it needs to go on after an interruption."""
+"""Running totals of a run, which are all that it needs to resume after an interruption."""
 
 from dataclasses import dataclass, field
 
