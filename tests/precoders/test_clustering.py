@@ -51,7 +51,7 @@ def test_it_is_never_worse_where_the_model_misleads(monkeypatch):
     weakest = select_clusters(problem.channels.reciprocal(), 2)
     lucky = optimize_clusters(problem, 2)[0]
     proposal = torch.cat([lucky[None], weakest[1:]])
-    monkeypatch.setattr(clustering._Search, "_exchanged", lambda *_: proposal)
+    monkeypatch.setattr(clustering._Search, "_jointly", lambda *_: lambda budget: proposal)
     expected = torch.cat([lucky[None], strongest[1:]])
     assert not torch.equal(lucky, strongest[0])
     assert torch.equal(optimize_clusters(problem, 2), expected)
@@ -101,6 +101,42 @@ def test_it_gains_with_every_field(name, form):
     )
     assert (chosen.sum((-2, -1)) == 20).all()
     assert value(problem, chosen).mean() > 1.005 * value(problem, strongest).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fields", "stations", "antennas", "users"),
+    [
+        ({"objective": "proportional_fair"}, 12, 2, 6),
+        ({"group_size": 5}, 12, 2, 6),
+        ({"group_size": 5}, 8, 17, 24),
+        ({"rate": "hardening", "power_limit": "mean"}, 12, 2, 6),
+        ({"rate": "hardening", "power_limit": "mean", "rx_antennas": 2}, 12, 2, 6),
+    ],
+    ids=["fair", "groups", "large arrays", "hardening", "streams"],
+)
+def test_one_choice_serves_all_samples(fields, stations, antennas, users):
+    sizes = {"access_points": stations, "antennas": antennas, "users": users}
+    sizes |= {"rx_antennas": 2} if "rx_antennas" in fields else {}
+    generator = CellFree(**sizes, side=300.0, fading_draws=8)
+    channels = torch.stack([generator.drop(seed).read(0, 8) for seed in range(2)])
+    problem = Problem(channels, power=0.2, noise=4e-13, samples=8, **fields)
+    chosen = optimize_clusters(problem, mean_size=2.5)
+    assert chosen.shape == (2, stations, users)
+    assert (chosen.sum((1, 2)) == 2.5 * users).all()
+    gains = value(problem, chosen) / value(problem, strongest_clusters(problem, mean_size=2.5))
+    assert gains.min() > 1 - 1e-5
+    assert gains.max() > 1.005
+
+
+def test_a_short_solve_is_the_beginning_of_the_default_one():
+    """The proof that a choice gains rests on this, on crowded networks too."""
+    for problem in (random_problem(2, 4, 12, 1, snr_db=25), cell_free(2)):
+        short, whole = (
+            SymplecticPrecoder(mass="curvature", iterations=count).solve(problem).history
+            for count in (clustering._SHORT_ITERATIONS, None)
+        )
+        assert torch.equal(short, whole[:, : short.shape[1]])
 
 
 def test_links_go_to_the_users_that_count():

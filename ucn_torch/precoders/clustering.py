@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -22,12 +23,13 @@ from ucn_torch.solvers.kernels import native_kernels
 _JOINT_ANTENNAS, _JOINT_ENTRIES = 16, 2**25
 # Beyond its size, a user weighs this many of its strongest BSs: small arrays, and large ones.
 _JOINT_CANDIDATES, _CANDIDATES = 14, 5
-# Where clusters adapt: the links that each user tries in a round, and the rounds for each user's
-# size and then for a mean size. With more links at once, the prices would be stale.
-_TRIED, _JOINT_ROUNDS, _JOINT_MEAN_ROUNDS = 2, 2, 1
-# Where they do not: each round's budget over the final one, and a factor on new links' gains,
-# which are understated against the losses of links that the others have adapted to.
-_WIDENING, _OPTIMISM = (4 / 3, 1.13, 1.0), 2.0
+# The rounds before the last, as factors on the budget: for each user's size, and on from there for
+# a mean size. Where clusters do not adapt in the model, they must grow and then shrink.
+_JOINT_PLANS, _PLANS = ((1.0,), ()), ((4 / 3,), (1.25, 1.1))
+# Where they adapt, a user tries this many links in a round. With more, the prices would be stale.
+_TRIED = 2
+# Where they do not, a factor on new links' gains: the others have adapted to the present ones.
+_OPTIMISM = 2.0
 # Iterations after a round, and of the short solve that mostly suffices to prove a gain.
 _ROUND_ITERATIONS, _SHORT_ITERATIONS = 2, 4
 
@@ -137,6 +139,13 @@ class _Choice(NamedTuple):
         return _Choice(*(select(better, *pair) for pair in zip(other, self, strict=True)))
 
 
+class _Exchange(NamedTuple):
+    """A precoder, and the function that gives the best clusters near it for a budget."""
+
+    precoder: Tensor
+    within: Callable[[Budget], Tensor]
+
+
 class _Search:
     """Masks and values are `[instances, B, K]`, unless they are a network's."""
 
@@ -163,69 +172,78 @@ class _Search:
         self._network = network_of(self._on(self._pool))
 
     def best(self) -> Tensor:
-        budget, best = self._budget, self._solved(self._first)
+        budget, each, best = self._budget, _for_each_user(self._budget), self._solved(self._first)
         if torch.equal(self._first, self._allowed):
             return best.serving
-        serving = self._exchanged(_for_each_user(budget), best)
+        each_plan, mean_plan = _JOINT_PLANS if self._is_joint else _PLANS
+        if self._network.ties.hardening:
+            # The bound's prices settle too slowly for a second round to gain.
+            each_plan = mean_plan = ()
+        exchange = self._after(self._exchange_at(best), each, each_plan)
+        serving = exchange.within(each)
         if budget.in_mean:
             best = best.or_better(self._solved(serving))
-            serving = self._exchanged(budget, best)
             strongest = _strongest(budget, self._gains, self._allowed)
             if not torch.equal(strongest, self._first):
                 best = best.or_better(self._solved(strongest))
+            serving = self._after(exchange, budget, mean_plan).within(budget)
         # A solve keeps its best iterate, so clusters that lead after a few steps lead in the end.
-        found = self._solved(serving, _SHORT_ITERATIONS)
-        if not ((found.value > best.value) | (serving == best.serving).all((1, 2))).all():
-            found = self._solved(serving)
-        return best.or_better(found).serving
+        # For users with several antennas, the first steps depend on how many there are.
+        if (self._problem.rx_antennas or 1) == 1:
+            leads = self._solved(serving, _SHORT_ITERATIONS).value > best.value
+            if (leads | (serving == best.serving).all((1, 2))).all():
+                return serving
+        return best.or_better(self._solved(serving)).serving
 
-    def _exchanged(self, budget: Budget, start: _Choice) -> Tensor:
-        serving, precoder, _ = start
-        rounds = _JOINT_MEAN_ROUNDS if budget.in_mean else _JOINT_ROUNDS
-        widenings = (1.0,) * rounds if self._is_joint else _WIDENING
-        for number, factor in enumerate(widenings):
-            if number:
-                precoder = self._solved(serving, _ROUND_ITERATIONS, precoder).precoder
-            network = self._network
-            position = network.to_position(precoder.reshape(*network.serving.shape, -1))
-            model = Model.at(network, position, self._of_streams(serving))
-            exchange = self._exchange_jointly if self._is_joint else self._exchange_apart
-            serving = exchange(model, budget.widened(factor), serving)
-        return serving
+    def _after(self, exchange: _Exchange, budget: Budget, plan: tuple[float, ...]) -> _Exchange:
+        """Take a round for each of the plan's factors on the budget, and return the next."""
+        for factor in plan:
+            serving = exchange.within(budget.widened(factor))
+            found = self._solved(serving, _ROUND_ITERATIONS, exchange.precoder)
+            exchange = self._exchange_at(found)
+        return exchange
 
-    def _exchange_apart(self, model: Model, budget: Budget, serving: Tensor) -> Tensor:
+    def _exchange_at(self, start: _Choice) -> _Exchange:
+        network, serving = self._network, start.serving
+        position = network.to_position(start.precoder.reshape(*network.serving.shape, -1))
+        model = Model.at(network, position, self._of_streams(serving))
+        prepare = self._jointly if self._is_joint else self._apart
+        return _Exchange(start.precoder, prepare(model, serving))
+
+    def _apart(self, model: Model, serving: Tensor) -> Callable[[Budget], Tensor]:
         gains, losses = map(self._of_users, values_apart(model))
-        return budget.select(torch.where(serving, losses, _OPTIMISM * gains), self._pool)
+        values = torch.where(serving, losses, _OPTIMISM * gains)
+        return lambda budget: budget.select(values, self._pool)
 
-    def _exchange_jointly(self, model: Model, budget: Budget, serving: Tensor) -> Tensor:
-        """Add each user's most promising links, then drop the cheapest one by one."""
-        values, candidates = JointValues(model), self._pool & ~serving
-        gains = self._of_users(
-            values.gains(self._of_streams(serving), self._of_streams(candidates))
-        )
-        if budget.max_users is not None:
-            losses = self._of_users(values.elimination(self._of_streams(serving)).losses())
-            gains = gains - budget.displaced(losses, serving)
-        serving = serving | largest(gains.masked_fill(~candidates, -torch.inf), _TRIED, 1)
-        elimination = values.elimination(self._of_streams(serving))
-        for _ in range(_TRIED - 1 + 2 * budget.in_mean):
-            losses = self._of_users(elimination.losses())
-            surplus = serving & ~budget.select(losses, serving)
-            dropped = largest((-losses).masked_fill(~surplus, -torch.inf), 1, 1)
-            elimination.drop(self._of_streams(dropped))
-            serving = serving & ~dropped
-        return budget.select(self._of_users(elimination.losses()), serving)
+    def _jointly(self, model: Model, serving: Tensor) -> Callable[[Budget], Tensor]:
+        """Add each user's most promising links. Then drop the cheapest, one by one."""
+        values, own, others = JointValues(model), self._of_streams(serving), self._pool & ~serving
+        gains = self._of_users(values.gains(own, self._of_streams(others)))
+        if self._budget.max_users is not None:
+            losses = self._of_users(values.elimination(own).losses())
+            gains = gains - self._budget.displaced(losses, serving)
+        wider = serving | largest(gains.masked_fill(~others, -torch.inf), _TRIED, 1)
+        first = values.elimination(self._of_streams(wider))
+
+        def within(budget: Budget) -> Tensor:
+            elimination, kept = first, wider
+            for _ in range(_TRIED + 1 if budget.in_mean else _TRIED - 1):
+                losses = self._of_users(elimination.losses())
+                surplus = kept & ~budget.select(losses, kept)
+                dropped = largest((-losses).masked_fill(~surplus, -torch.inf), 1, 1)
+                elimination, kept = elimination.without(self._of_streams(dropped)), kept & ~dropped
+            return budget.select(self._of_users(elimination.losses()), kept)
+
+        return within
 
     def _of_streams(self, mask: Tensor) -> Tensor:
         """Repeat a mask for the network's groups of samples and streams."""
-        (count, stations, users), shape = mask.shape, self._network.serving.shape
-        sizes = count, shape[0] // count, stations, users, shape[2] // users
-        return mask[:, None, :, :, None].expand(sizes).reshape(shape)
+        return self._network.ties.to_entries(mask.repeat_interleave(self._problem.streams or 1, 2))
 
     def _of_users(self, values: Tensor) -> Tensor:
-        """Sum the network's values over each link's groups of samples and streams."""
-        count, _, users = self._pool.shape
-        return values.unflatten(2, (users, -1)).unflatten(0, (count, -1)).sum((1, 4))
+        """Sum the network's values over each user's streams, in the mean over the samples."""
+        by_user = values.unflatten(2, (self._pool.shape[2], -1))
+        return self._network.ties.of_instances(by_user.sum(3))
 
     def _solved(
         self, serving: Tensor, iterations: int | None = None, start: Tensor | None = None

@@ -59,7 +59,7 @@ def test_joint_values_let_the_other_links_adapt(posed):
     elimination = values.elimination(serving[None])
     assert_near(elimination.losses()[0], each_link(change, serving), 1e-9)
     dropped = serving & (serving.cumsum(0) == 2) & (torch.arange(USERS) < 2)
-    elimination.drop(dropped[None])
+    elimination = elimination.without(dropped[None])
     serving = serving & ~dropped
     assert_near(elimination.losses()[0] * serving, each_link(change, serving), 1e-9)
 

@@ -58,12 +58,16 @@ class Model(NamedTuple):
         links, position, gradient = network.links, point.position, network.gradient(point)
         price, signal = network.prices(point)
         own = torch.minimum(price, signal) + network.own_curvature(point, signal)
+        if network.ties.hardening:
+            # A change of the gain on one sample counts as interference.
+            own = torch.maximum(own, price)
         pull = safe_divide(-links.inner(position, gradient), links.inner(position, position))
         typical = network.typical_multiplier(price)[:, 0]
         multiplier = _OWN_MULTIPLIER * pull.clamp_min(0) + _TYPICAL_MULTIPLIER * typical
         # In units of the typical multiplier, products stay in range at any SNR and weights.
-        gradient = scale(gradient + links.scale(position, multiplier), 1 / typical)
-        price, own, multiplier = price / typical, own / typical, multiplier / typical
+        unit = network.ties.mean(typical)
+        gradient = scale(gradient + links.scale(position, multiplier), 1 / unit)
+        price, own, multiplier = price / unit, own / unit, multiplier / unit
         penalty = network.penalty(price).plus(multiplier[..., None])
         return Model(network, position, gradient, price, own, multiplier, penalty)
 
@@ -156,7 +160,10 @@ class JointValues:
         return new.dense(gain, self._stations)
 
     def elimination(self, serving: Tensor) -> "Elimination":
-        return Elimination(self._clusters(serving), self._stations)
+        clusters = self._clusters(serving)
+        inverse = hermitian_inverse(clusters.matrix(), 0.0).contiguous()
+        move = (clusters.gradient.flatten(2)[:, :, None] @ inverse).view(clusters.position.shape)
+        return Elimination(clusters, self._stations, inverse, clusters.position - move)
 
     def _clusters(self, mask: Tensor) -> _Clusters:
         members, is_member = listed(mask.mT)
@@ -184,41 +191,33 @@ class JointValues:
 
 
 class Elimination:
-    """Takes links from the clusters one at a time, while the others stay at the model's minimum."""
+    """Clusters at the model's minimum `position`, with the `inverse` of M_t over their links."""
 
-    def __init__(self, clusters: _Clusters, stations: int) -> None:
+    def __init__(
+        self, clusters: _Clusters, stations: int, inverse: Tensor, position: Tensor
+    ) -> None:
         self._clusters, self._stations = clusters, stations
-        self._inverse = hermitian_inverse(clusters.matrix(), 0.0).contiguous()
-        move = clusters.gradient.flatten(2)[:, :, None] @ self._inverse
-        self._position = clusters.position - move.view(clusters.position.shape)
+        self._inverse, self._position = inverse, position
+        # A link that has been dropped has a block of zeros, up to rounding.
+        blocks = _diagonal_blocks(inverse, position.shape[2:])
+        self._factors = regularised_cholesky(blocks.clone(), 0.0)
+        self._white = whiten(position[..., None, :], self._factors)
 
     def losses(self) -> Tensor:
         """Return what dropping each link would lose, `[N, B, T]`."""
-        blocks = _diagonal_blocks(self._inverse, self._position.shape[2:])
-        # A link that has been dropped has a block of zeros, up to rounding.
-        self._factors = regularised_cholesky(blocks.clone(), 0.0)
-        self._white = whiten(self._position[..., None, :], self._factors)
-        losses = energy(self._white, 2).nan_to_num(0.0, 0.0)
-        return self._clusters.dense(losses, self._stations)
+        return self._clusters.dense(energy(self._white, 2).nan_to_num(0.0, 0.0), self._stations)
 
-    def drop(self, links: Tensor) -> None:
-        """Drop the links of a mask `[N, B, T]`, at most one of each stream, after `losses`."""
-        dropped = links.mT.gather(2, self._clusters.members) & self._clusters.is_member
-        drops, place = dropped.max(2)
-        rows = torch.arange(place.numel(), device=place.device).view_as(place)
-        index = rows * dropped.shape[2] + place
-        factor, white, rows = (
-            field.flatten(0, 2)[index]
-            for field in (
-                self._factors,
-                self._white,
-                self._inverse.unflatten(2, self._position.shape[2:]),
-            )
-        )
-        columns = whiten(rows.mH, factor).masked_fill(~drops[..., None, None], 0)
-        self._inverse = self._inverse - columns @ columns.mH
-        white = white.masked_fill(~drops[..., None, None], 0)
-        self._position = self._position - (white @ columns.mH).view(self._position.shape)
+    def without(self, links: Tensor) -> "Elimination":
+        """Drop the links of a mask `[N, B, T]`, at most one of each stream."""
+        clusters, shape = self._clusters, self._position.shape
+        drops, place = (links.mT.gather(2, clusters.members) & clusters.is_member).max(2)
+        index = torch.arange(place.numel(), device=place.device).view_as(place) * shape[2] + place
+        fields = self._factors, self._white, self._inverse.unflatten(2, shape[2:])
+        factor, white, rows = (field.flatten(0, 2)[index] for field in fields)
+        stays = ~drops[..., None, None]
+        columns = whiten(rows.mH, factor).masked_fill(stays, 0)
+        position = self._position - (white.masked_fill(stays, 0) @ columns.mH).view(shape)
+        return Elimination(clusters, self._stations, self._inverse - columns @ columns.mH, position)
 
 
 def _diagonal_blocks(matrix: Tensor, shape: torch.Size) -> Tensor:
