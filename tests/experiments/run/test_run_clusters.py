@@ -1,19 +1,24 @@
 import numpy as np
 import pytest
-from cli_support import refusal, succeed
+import torch
+from cli_support import call, refusal, succeed
 from run_support import (
     NOISE,
     POWER,
     from_file,
+    press_ctrl_c,
     random_channels,
     read_csv,
     result_of,
     run,
     strongest,
+    watch_batches,
 )
 
-from ucn_torch import Problem, optimize_clusters
+from ucn_torch import Problem, dbm_to_watts, optimize_clusters
+from ucn_torch.channels import CellFree
 from ucn_torch.cli.run import main
+from ucn_torch.experiments.drops import drop_seed
 
 FAST = ("save_plots=false",)
 
@@ -58,6 +63,39 @@ def test_the_strongest_bss_keep_to_max_users_and_a_gap_limits_the_choice(tmp_pat
     assert (gains >= 10**-0.3 * gains.max(1, keepdims=True))[serving].all()
 
 
+@pytest.mark.slow
+def test_a_band_has_one_choice_however_it_is_cut_or_stopped(tmp_path, monkeypatch):
+    channels, file = stored(tmp_path, 2, 3, 5, 5, 2)
+    options = (*file, "clusters=optimized", "cluster_size=2", "method=rzf", "dtype=complex128")
+    whole = run(tmp_path / "whole", *options)
+    problem = Problem(torch.from_numpy(channels).cdouble(), samples=3, power=POWER, noise=NOISE)
+    expected = optimize_clusters(problem, 2).numpy()
+    assert (expected != strongest((abs(channels) ** 2).sum((1, 4)), 2)).any()
+    watch_batches(monkeypatch, stop_at=1, stop=press_ctrl_c)
+    assert call(main, *options, "batch_size=2", f"output_dir={tmp_path / 'cut'}").code == 130
+    cut = run(tmp_path / "cut", *options, "batch_size=2", "resume=true")
+    for name in ("whole", "cut"):
+        assert (np.load(tmp_path / name / "serving.npy") == expected).all()
+    assert cut["sum_rate"] == pytest.approx(whole["sum_rate"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fields", [{"group_size": 2}, {"rate": "hardening", "power_limit": "mean"}], ids=str
+)
+def test_the_choice_follows_the_estimates_and_what_ties_the_samples(tmp_path, fields):
+    sizes = {"access_points": 8, "users": 4, "antennas": 2, "side": 200, "pilots": 2}
+    sizes["fading_draws"] = 6
+    options = [f"channels.{key}={value}" for key, value in sizes.items()]
+    options += [f"{key}={value}" for key, value in fields.items()]
+    run(tmp_path, "channels=cell_free", *options, *FAST, "clusters=optimized", "cluster_size=2")
+    known = CellFree(**sizes).drop(drop_seed(0, 0)).read_estimates(0, 6)._asdict()
+    levels = {"power": dbm_to_watts(23), "noise": dbm_to_watts(-94)}
+    expected = optimize_clusters(Problem(**known, **levels, samples=6, **fields), 2)
+    assert (np.load(tmp_path / "serving.npy")[0] == expected.numpy()).all()
+
+
+@pytest.mark.slow
 def test_one_sweep_compares_the_rules_and_says_how_many_links_are_saved(tmp_path):
     _, file = stored(tmp_path, 3, 6, 6, 2)
     sweep = ("clusters=strongest,optimized", "cluster_size=2,4", f"output_dir={tmp_path / 'sweep'}")

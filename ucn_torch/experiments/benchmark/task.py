@@ -124,15 +124,18 @@ def _compare_methods(command: Command, workload: Workload) -> Generator[Record, 
         left_out = comparison.leave_out_refusals(workload.first(), unnamed)
     drops = len(workload.drops)
     solves, done = drops * workload.repeats * len(comparison.layers), count(1)
+    choosing: list[float] = []
     with command.progress("timing", solves) as set_progress:
-        for problems in workload.posed():
+        for problems, seconds in workload.posed_and_timed():
             comparison.add(problems, lambda: set_progress(next(done)))
+            choosing += [] if seconds is None else [seconds]
             yield {
                 "complete": len(comparison.drops) == drops,
                 "case": _describe(problems.truth, options["power_dbm"]),
                 "objective": problems.truth.objective,
                 "estimated": problems.design is not problems.truth,
                 "left_out": left_out,
+                **({"cluster_seconds": choosing} if choosing else {}),
                 "methods": [asdict(summary) for summary in comparison.summaries()],
                 "drops": [{name: c._asdict() for name, c in d.items()} for d in comparison.drops],
             }

@@ -9,6 +9,7 @@ import torch
 
 from ucn_torch.channels import CellFree, Rayleigh, UMa
 from ucn_torch.experiments.drops import Drops, generated_drops
+from ucn_torch.experiments.machine import clock
 from ucn_torch.experiments.problem_config import ProblemConfig, Problems
 from ucn_torch.problem import Problem
 
@@ -25,9 +26,23 @@ class Workload:
 
     def posed(self, **changes: Any) -> Iterator[Problems]:
         """Pose one drop at a time, with these fields of the config changed."""
+        return (problems for problems, _ in self.posed_and_timed(**changes))
+
+    def posed_and_timed(self, **changes: Any) -> Iterator[tuple[Problems, float | None]]:
+        """The same, with the seconds that choosing its clusters took, if the config chooses."""
         for index, drop in enumerate(self.drops):
             builder = replace(self.config, **changes).builder(drop)
-            yield builder.problems(drop, index, device=self.device, dtype=self.dtype)
+            design, truth = builder.problems(drop, index, device=self.device, dtype=self.dtype)
+            if not builder.config.chooses_clusters:
+                yield Problems(design, truth), None
+                continue
+            if not index:
+                builder.chosen_clusters(design)  # so that compiling kernels is not timed
+            begin = clock(self.device)
+            serving = builder.chosen_clusters(design)
+            seconds, chosen = clock(self.device) - begin, design.replace(serving=serving)
+            truth = chosen if truth is design else truth.replace(serving=serving)
+            yield Problems(chosen, truth), seconds
 
     def problems(self, **changes: Any) -> Iterator[Problem]:
         """The same, but only what a method is given."""

@@ -45,6 +45,11 @@ _AXIS_LABELS = {
     "channels.rx_antennas": "Antennas per user",
 }
 _OBJECTIVES = {"sum_rate": "sum rate", "proportional_fair": "proportional fairness"}
+_CLUSTER_RULES = {
+    "strongest": "Strongest BSs",
+    "optimized": "Optimized, one size for all",
+    "optimized_mean": "Optimized, in the mean",
+}
 # The settings that `SweepPoint.method` already shows.
 _NAMING = ("method", "method.checkpoint")
 _MOST_TICKS = 9
@@ -139,22 +144,27 @@ def _curves(points: Sequence[SweepPoint], x: str | None) -> list[_Curve]:
         grouped.values(),
         key=lambda members: (members[0].method, members[0].settings.get("objective") != "sum_rate"),
     )
+    # Where the rule for clusters tells the curves of one method apart, it takes the method's place.
+    by_rule = x != "clusters" and "clusters" in points[0].settings
+    is_unnamed = x in _NAMING or (by_rule and len({point.method for point in points}) == 1)
     curves: list[_Curve] = []
     variants: Counter[str] = Counter()
     for members in ordered:
         first = members[0]
         has_rival = (first.method, "proportional_fair") in objectives
-        parts = [] if x in _NAMING else [method_label(first.method)]
+        parts = [] if is_unnamed else [method_label(first.method)]
         for key, value in first.settings.items():
             if key == "objective" != x:
                 parts += [_OBJECTIVES.get(value, literal(value))] if has_rival else []
+            elif key == "clusters" != x:
+                parts.append(_CLUSTER_RULES.get(value, literal(value)))
             elif key not in (x, *_NAMING) and value is not None:
                 parts.append(literal(f"{key.rpartition('.')[2]}={shorten(show(value))}"))
         style = method_style(first.method, variant=variants[first.method])
         variants[first.method] += 1
         members.sort(key=lambda point: sort_key(point.settings.get(x or "")))
         label = textwrap.fill(", ".join(parts), _LABEL_WIDTH, break_long_words=False) or "All runs"
-        curves.append(_Curve(members, label, series_style(len(curves)) if x in _NAMING else style))
+        curves.append(_Curve(members, label, series_style(len(curves)) if is_unnamed else style))
     return curves
 
 
