@@ -111,7 +111,7 @@ def _settings(options: dict[str, Any], drops: Drops) -> PaperSettings:
         seed=options["seed"],
         noise_dbm=noise_dbm,
         powers_dbm=powers,
-        cluster_size=size or first.shape[0],
+        cluster_size=int(size or first.shape[0]),
         iterations=check_int("iterations", options["iterations"], 2),
         long_iterations=check_int(
             "long_iterations", options["long_iterations"], COMPARED_ITERATIONS
