@@ -18,8 +18,10 @@ from ucn_torch import (
     geometric_mean_rate,
     power_used,
     rsrp,
+    select_clusters_by_rsrp,
     sum_rate,
 )
+from ucn_torch.channels import CellFree
 from ucn_torch.solvers.core.scaling import network_of
 
 FULL_STRENGTH = ("curvature", "curvature_in_turn", "wmmse", "wmmse_in_turn")
@@ -125,6 +127,15 @@ def test_autograd_finds_next_to_nothing_left_to_gain(name, features, sampling):
     if name == "curvature":
         start = build(name, 0)(problem)
         assert polished_value(problem, start, 4) > 1.01 * true_value(problem, start)
+
+
+def test_the_bound_converges_with_limits_on_each_draw_at_a_high_sinr():
+    channels = CellFree(access_points=30, users=14, side=550.0, fading_draws=12).drop(2).channels
+    serving = select_clusters_by_rsrp(rsrp(channels).mean(0), 10)
+    levels = {"power": 0.2, "noise": 4e-13}
+    problem = Problem(channels, serving=serving, samples=12, rate="hardening", **levels)
+    history = build("curvature", 60).solve(problem).history
+    assert history[20] > 0.99 * history[60]
 
 
 @pytest.mark.parametrize("name", ["curvature", "identity"])

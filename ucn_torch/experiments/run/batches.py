@@ -18,8 +18,8 @@ from ucn_torch.experiments.problem_config import ProblemBuilder, Problems
 from ucn_torch.experiments.run.plan import design_indices
 from ucn_torch.problem import Problem
 
-# A CPU gains nothing from a batch that outgrows its cache; a GPU needs a large one.
-_BATCH_BYTES = {"cpu": 2**24, "cuda": 2**28}
+# A CPU gains nothing from a batch that outgrows its threads' caches; a GPU needs a large one.
+_BATCH_BYTES = {"cpu": 2**22, "cuda": 2**28}
 _MOST_PROBLEMS = 4096
 # A solver holds several arrays of the channels' size.
 _SHARE_OF_MEMORY_LIMIT = 1 / 32
@@ -133,7 +133,10 @@ def choose_batch_size(
     stations, users, antennas = shape
     per_antenna = users + antennas + has_covariance * users * antennas
     entries = starts * (stations * antennas * per_antenna + users**2)
-    budget = min(_BATCH_BYTES[device.type], memory_limit() * 2**30 * _SHARE_OF_MEMORY_LIMIT)
+    threads = torch.get_num_threads() if device.type == "cpu" else 1
+    budget = min(
+        _BATCH_BYTES[device.type] * threads, memory_limit() * 2**30 * _SHARE_OF_MEMORY_LIMIT
+    )
     return max(1, min(int(budget / (entries * dtype.itemsize)), _MOST_PROBLEMS))
 
 

@@ -2,15 +2,16 @@
 
 from torch import Tensor
 
-from ucn_torch._support.tensors import add_scaled
+from ucn_torch._support.tensors import add_scaled, inverse_sqrt
 from ucn_torch.solvers.core.cluster_blocks import cooperates_fully
-from ucn_torch.solvers.core.cluster_step import cluster_rzf
+from ucn_torch.solvers.core.cluster_step import clips_draws, cluster_rzf, shrink_together
 from ucn_torch.solvers.core.forms import suits_cluster_blocks
 from ucn_torch.solvers.core.network import Network
 from ucn_torch.solvers.core.starts import Shaping, mrt, rzf_for_clusters, select_start
 
 _CELLULAR_SHAPING = Shaping(regulariser=0.3, protection=1.0, power=1.0)
 _CLUSTER_SHAPING = Shaping(regulariser=2.0, power=0.2)
+_SHRINK = 0.3
 
 
 def wmmse_start(network: Network) -> Tensor:
@@ -27,7 +28,12 @@ def wmmse_start(network: Network) -> Tensor:
 
 def cluster_start(network: Network) -> Tensor:
     """At full power: WMMSE hardly changes a strong user's signal, and could not take more later."""
-    return network.within_limits(cluster_rzf(network, _CLUSTER_SHAPING), full_power=True)
+    position = cluster_rzf(network, _CLUSTER_SHAPING)
+    if not clips_draws(network):
+        return network.within_limits(position, full_power=True)
+    # Filling each draw would make the gains vary, so fill their mean.
+    loads = network.ties.mean(network.limits.loads(network.links, position)).amax(2)
+    return shrink_together(network, network.links.scale(position, inverse_sqrt(loads)), _SHRINK)
 
 
 def gradient_start(network: Network) -> Tensor:

@@ -13,6 +13,9 @@ from ucn_torch.solvers.core.profile import TINY
 from ucn_torch.solvers.core.starts import Shaping, emphasis
 
 _COMMON, _COMMON_FADING = 0.7, 0.9
+# Under the hardening bound with limits on each draw, a multiplier below this share of the mean
+# keeps this share of itself in a round. With many near 0, overloads would move from BS to BS.
+_LOW, _LOW_KEPT = 0.3, 0.985
 
 
 def cluster_rzf(network: Network, shaping: Shaping, factors: Factors = UNCORRECTED) -> Tensor:
@@ -28,11 +31,16 @@ def cluster_rzf(network: Network, shaping: Shaping, factors: Factors = UNCORRECT
     directions = cluster_blocks(network).prepare(quadratic, None)(penalty).position()
     amplitude = inverse_sqrt(network.ties.steady(links.user_power(directions))) * power.sqrt()
     position = scale(directions, links.of_users(amplitude))
-    loads = network.limits.loads(links, position).amax(2).clamp_min(TINY)
+    loads = network.ties.steady(network.limits.loads(links, position)).amax(2).clamp_min(TINY)
     mean = loads.sum(1, keepdim=True) / profile.stations[:, None]
-    return links.scale(
-        position, torch.maximum(loads, loads.amax(1, keepdim=True) ** 0.7 * mean**0.3).rsqrt()
-    )
+    factors = torch.maximum(loads, loads.amax(1, keepdim=True) ** 0.7 * mean**0.3).rsqrt()
+    position = links.scale(position, factors)
+    return shrink_together(network, position, _COMMON) if clips_draws(network) else position
+
+
+def clips_draws(network: Network) -> bool:
+    """Whether limits hold on each draw under the hardening bound, where clipping is costly."""
+    return network.ties.hardening and not network.limits.is_shared
 
 
 def first_multipliers(network: Network, point: Point, price: Tensor) -> Multipliers:
@@ -56,7 +64,15 @@ def minimise_over_clusters(
     penalty, typical = network.penalty(quadratic.price), network.typical_multiplier(quadratic.price)
     for _ in range(rounds):
         found = minimise(penalty.plus(network.limits.diagonal(multipliers.values)))
-        multipliers = multipliers.after(network.limits.mean(found.loads), typical)
+        last, multipliers = (
+            multipliers,
+            multipliers.after(network.limits.mean(found.loads), typical),
+        )
+        if clips_draws(network):
+            lowest = torch.minimum(
+                _LOW * typical * network.limits.shares(), _LOW_KEPT * last.values
+            )
+            multipliers = multipliers._replace(values=torch.maximum(multipliers.values, lowest))
     return found.position(), multipliers
 
 
@@ -92,8 +108,11 @@ def common_share(index: int) -> float:
 def shrink_together(network: Network, position: Tensor, share: Tensor | float) -> Tensor:
     """Bring `position` within the limits. All BSs shrink by this `share` of the worst excess.
 
-    Shrinking all alike keeps the nulls between BSs, but wastes power.
+    Shrinking all alike keeps the nulls between BSs, but wastes power. Under the hardening bound
+    all draws shrink alike too, which keeps the gains steady.
     """
     links = network.links
     worst = network.limits.loads(links, position).flatten(1).amax(1, keepdim=True).clamp_min(1)
+    if network.ties.hardening:
+        worst = network.ties.to_entries(worst.view(-1, network.ties.groups).amax(1, keepdim=True))
     return network.limits.clip(links, scale(position, worst ** (-share / 2)))
