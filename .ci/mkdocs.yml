@@ -48,6 +48,7 @@ nav:
       - cell-free.md
       - samples.md
       - training.md
+      - kernels.md
       - benchmark.md
   - Channels: [channels.md, sionna.md, channel-model.md]
   - Reference: [reference.md, method.md, design.md]

@@ -14,7 +14,8 @@ from solver_support import assert_near, build, random_problem
 
 import ucn_torch
 from ucn_torch import SymplecticPrecoder, set_native
-from ucn_torch.solvers.kernels import launch, path_for
+from ucn_torch.solvers.core.products import user_gram
+from ucn_torch.solvers.kernels import kernel_flops, launch, native_kernels, path_for
 
 PACKAGE = Path(ucn_torch.__file__).parent
 SOLVE = """
@@ -112,7 +113,7 @@ def test_both_paths_reach_the_same_value(name, feature, launches):
 @pytest.mark.parametrize("name", FORMS)
 def test_the_thread_count_changes_nothing(name, has_openmp, threads, monkeypatch):
     if not has_openmp:
-        monkeypatch.setattr(launch, "_openmp_parallel", lambda: 0)
+        monkeypatch.setattr(launch, "parallel_address", lambda: 0)
     problem, layer = single(4, 27, 6), build(name, 2)
     threads(1)
     alone = layer(problem)
@@ -144,7 +145,7 @@ def rate(_): return ucn_torch.sum_rate(problem, layer(problem)).tolist()
 before = rate(0)
 with multiprocessing.get_context("fork").Pool(2) as pool:
     assert pool.map_async(rate, [0, 1]).get(120) == [before, before]
-assert rate(0) == before
+assert rate(0) == before and torch.get_num_threads() == 2
 """
     )
 
@@ -201,3 +202,14 @@ with pytest.raises(IndexError):
 """,
         UCN_CHECK_BOUNDS="1",
     )
+
+
+def test_a_kernels_flops_are_those_of_its_products():
+    rows = torch.ones(5, 7, 3, dtype=torch.complex64)
+
+    def gram():
+        with native_kernels([rows]):
+            user_gram(rows)
+
+    # Half of a Hermitian product, at 8 real flops for each complex multiplication.
+    assert kernel_flops(gram) == 5 * 8 * 7 * 7 * 3 / 2

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ucn_torch._support.tensors import energy, inverse_sqrt, scale, select
+from ucn_torch._support.tensors import inverse_sqrt, scale, select
 from ucn_torch.solvers.baselines.multiplier import minimise_within_limit
 from ucn_torch.solvers.baselines.starts import cluster_start, wmmse_start
 from ucn_torch.solvers.core.cluster_blocks import Quadratic
@@ -99,7 +99,8 @@ class _NewtonSearch:
             links, total = network.links, price.detach().sum(1, keepdim=True)
             share = links.total(links.active) / links.active.sum(1, keepdim=True).clamp_min(1)
             last = list(network.limits.mean(total * share).unbind(1))
-        self.multipliers, self._mean = list(last), network.limits.mean
+        self.multipliers = list(last)
+        self._mean = network.limits.mean if network.limits.ties.groups > 1 else None
 
     def descend(
         self, station: int, curvature: Tensor, gradient: Tensor, position: Tensor
@@ -107,7 +108,7 @@ class _NewtonSearch:
         new, self.multipliers[station] = minimise_within_limit(
             curvature, gradient, position, self.multipliers[station], self._mean
         )
-        return new * self._mean(energy(new, 2)).clamp_min(1).rsqrt()[:, None, None]
+        return new
 
 
 class Jacobi:

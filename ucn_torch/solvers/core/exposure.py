@@ -33,13 +33,13 @@ def exposed_gram(network: Network, weights: Tensor) -> Tensor:
         return antenna_gram(channels, weights)
     counts, most = network.links.remembered("exposed users", lambda: _count_exposed(network))
     exposure = gains_of(network) * weights
-    order = exposure.detach().argsort(dim=2, descending=True, stable=True)
-    is_kept = torch.arange(users, device=order.device) < counts[:, None, None]
-    kept = (weights.expand_as(exposure).gather(2, order) * is_kept)[..., :most]
+    order = exposure.detach().topk(most, dim=2).indices
+    is_kept = torch.arange(most, device=order.device) < counts[:, None, None]
+    kept = weights.expand_as(exposure).gather(2, order) * is_kept
     first = users * torch.arange(batch * stations, device=order.device).view(batch, stations, 1)
-    rows = channels.flatten(0, 2).index_select(0, (first + order[..., :most]).flatten())
+    rows = channels.flatten(0, 2).index_select(0, (first + order).flatten())
     gram = antenna_gram(rows.view(batch, stations, most, antennas), kept)
-    rest = (exposure.gather(2, order) * ~is_kept).sum(2, keepdim=True)
+    rest = exposure.scatter(2, order, exposure.gather(2, order) * ~is_kept).sum(2, keepdim=True)
     gram.diagonal(dim1=2, dim2=3).add_(rest / antennas)
     return gram
 

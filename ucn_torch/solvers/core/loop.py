@@ -13,6 +13,7 @@ from ucn_torch._support.precision import full_precision
 from ucn_torch._support.tensors import select
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.stopping import StoppingRule
+from ucn_torch.solvers.kernels import untracked
 
 Callback = Callable[[int], None]
 
@@ -88,7 +89,8 @@ def iterate(
                 repeatable_step, state, index, use_reentrant=False, preserve_rng_state=False
             )
         else:
-            state = stepper.step(state, index)
+            with untracked():
+                state = stepper.step(state, index)
         point, running = state.point, ~converged
         improved = running & (point.value >= best_value)
         best_position = select(improved, point.position, best_position)

@@ -39,7 +39,10 @@ def network_of(problem: Problem) -> Network:
         channels = channels * (caps > 0)[:, :, None, None]
     amplitude = safe_sqrt(power)
     factor = amplitude[:, :, None] / flat(problem.noise).sqrt()[:, None]
-    conj_channels = from_pairs(as_pairs(channels.conj()) * factor[..., None, None]).flatten(2, 3)
+    # Conjugated in place: a second copy of the channels would cost more than the product.
+    pairs = as_pairs(channels) * factor[..., None, None]
+    signs = 1 - 2 * (torch.arange(pairs.shape[-1], device=pairs.device) % 2)
+    conj_channels = from_pairs(pairs.mul_(signs.to(pairs.dtype))).flatten(2, 3)
 
     errors = None
     if problem.error_variance is not None:

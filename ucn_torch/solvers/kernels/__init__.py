@@ -4,10 +4,11 @@ A function marked `@operator` is the definition. Its kernel has the same name an
 listed in `native.py`.
 """
 
+import math
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, wraps
 from importlib import import_module
 from types import ModuleType
@@ -18,6 +19,7 @@ from torch import Tensor
 
 from ucn_torch._support.checks import check_flag, has_values
 from ucn_torch._support.torch_internals import is_intercepted
+from ucn_torch.solvers.kernels.openmp import survive_forks
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -29,6 +31,8 @@ class _Choice(threading.local):
 
 _CHOICE = _Choice()
 _enabled = True
+# On import, since a worker may be the first to use the kernels.
+survive_forks()
 
 
 def set_native(enabled: bool) -> None:
@@ -61,6 +65,24 @@ def native_kernels(tensors: Iterable[Tensor]) -> AbstractContextManager[None]:
 def plain_operators() -> AbstractContextManager[None]:
     """Run this thread's operators in PyTorch, for a computation that uses autograd itself."""
     return _choosing(None)
+
+
+def untracked() -> AbstractContextManager[object]:
+    """On the native path, spare small operators autograd's bookkeeping: a tenth of their time.
+
+    Tensors made within are PyTorch's inference tensors, so they should not reach the caller.
+    """
+    is_plain = torch.compiler.is_compiling() or _CHOICE.kernels is None
+    return nullcontext() if is_plain else torch.inference_mode()
+
+
+def kernel_flops(call: Callable[[], object]) -> float:
+    """Return the real flops of the products and factorisations that kernels do during `call`."""
+    if (kernels := _kernels()) is None:
+        return 0.0
+    with kernels.counting_flops() as counts:
+        call()
+    return math.fsum(counts)
 
 
 def operator(definition: Callable[P, R]) -> Callable[P, R]:

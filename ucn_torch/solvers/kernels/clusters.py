@@ -122,7 +122,8 @@ def cluster_systems(
         depth,
         systems,
         tasks=groups,
-        flops=4 * len(stations) * receivers * (size + 4) ** 2,
+        flops=4 * len(stations) * receivers * size * (size + 2),
+        other=100 * len(stations) * receivers * size,
         scratch=depth * (size + 3 + antennas),
     )
     shape = batch, clusters.slot_count, antennas
@@ -140,7 +141,8 @@ def cluster_systems(
             lift,
             position.numpy(),
             tasks=groups,
-            flops=4 * len(stations) * (size + 8) ** 3 / 3,
+            flops=len(stations) * size**2 * (4 * size / 3 + 8),
+            other=300 * len(stations) * size,
             scratch=_triangle(size) + 4 * size + 2 + antennas,
         )
         return position
@@ -252,7 +254,8 @@ def cluster_grams(clusters: Any, rows: Tensor) -> Tensor:
         stations,
         grams.numpy(),
         tasks=batch * -(-size // lanes_of(channels)),
-        flops=4 * size**2 * (channels.size / size + stations.size),
+        flops=4 * size * channels.size,
+        other=4 * size**2 * stations.size,
         scratch=(count + 1) * (size + 3) + antennas,
     )
     return grams.mT
@@ -294,7 +297,8 @@ def solve_lifted(gram: Tensor, regulariser: Tensor, row: Tensor, lift: float) ->
         lift,
         result.numpy().reshape(-1),
         tasks=-(-len(rows) // lanes_of(rows)),
-        flops=4 * len(rows) * (size + 8) ** 3 / 3,
+        flops=len(rows) * size**2 * (4 * size / 3 + 8),
+        other=300 * rows.size,
         scratch=_triangle(size) + 3 * size + 2,
     )
     return result

@@ -1,10 +1,5 @@
-"""Compiling a kernel, caching its machine code, and running its tasks on PyTorch's threads.
+"""Compiling a kernel, caching its machine code, and running its tasks on PyTorch's threads."""
 
-Tasks run on the OpenMP team that PyTorch already has. A second pool would fight it for the cores,
-and Numba's own can reset PyTorch's thread count.
-"""
-
-import ctypes
 import hashlib
 import os
 import platform
@@ -28,7 +23,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, register_jitable
 from torch import Tensor
 
-from ucn_torch._support.torch_internals import extension_library
+from ucn_torch.solvers.kernels.openmp import parallel_address
 from ucn_torch.solvers.kernels.simd import CHECKED, VECTOR_BYTES, Emitter, Pointer
 
 # Kernels allocate nothing, so they need no reference counts, over which threads would contend.
@@ -41,6 +36,7 @@ _CACHE_LINE = 64
 # The bits of x86's control register that flush denormal numbers to zero. They are slow.
 _FLUSH_DENORMALS = 0x8040
 _INT, _INT32, _BYTES = ir.IntType(64), ir.IntType(32), ir.IntType(8).as_pointer()
+_COUNTERS: list[list[float]] = []
 
 routine = register_jitable(**_OPTIONS)
 inline_routine = register_jitable(forceinline=True, **_OPTIONS)
@@ -73,16 +69,28 @@ class Kernel:
         self._entries: dict[np.dtype, Any] = {}
 
     def __call__(
-        self, *arguments: Any, tasks: int, flops: float, scratch: int = 0, phases: int = 1
+        self,
+        *arguments: Any,
+        tasks: int,
+        flops: float = 0,
+        other: float = 0,
+        scratch: int = 0,
+        phases: int = 1,
     ) -> None:
-        """Run `phases` sets of `tasks`, numbered through. Each set ends before the next begins."""
+        """Run `phases` sets of `tasks`, numbered through. Each set ends before the next begins.
+
+        `flops` are those of its products and factorisations, and `other` stands for as many as
+        would take the time of its other work. `scratch` is a thread's number of vectors.
+        """
+        for counts in _COUNTERS:
+            counts.append(flops)
         if not tasks:
             return
         dtype = arguments[0].dtype
         entry = self._entries.get(dtype) or self._entries.setdefault(dtype, self._entry(dtype))
-        threads = thread_count(flops / phases) if tasks > 1 else 1
+        threads = thread_count((flops + other) / phases) if tasks > 1 else 1
         size = (2 * VECTOR_BYTES * scratch + _CACHE_LINE) // dtype.itemsize
-        memory, openmp = np.empty((threads, size), dtype), _openmp_parallel()
+        memory, openmp = np.empty((threads, size), dtype), parallel_address()
         if threads == 1 or openmp:
             failed = entry(0, tasks, phases, memory, openmp, arguments)
         else:
@@ -112,6 +120,16 @@ def _numba_setting(name: str, value: Any) -> Iterator[None]:
             yield
         finally:
             setattr(numba.config, name, theirs)
+
+
+@contextmanager
+def counting_flops() -> Iterator[list[float]]:
+    """Yield a list that gets the `flops` of each kernel that runs."""
+    _COUNTERS.append([])
+    try:
+        yield _COUNTERS[-1]
+    finally:
+        _COUNTERS.pop()
 
 
 def thread_count(flops: float) -> int:
@@ -242,21 +260,6 @@ def _flush_denormals(builder: ir.IRBuilder) -> Callable[[], Any]:
     builder.store(builder.or_(builder.load(theirs), _INT32(_FLUSH_DENORMALS)), ours)
     call("ldmxcsr", ours)
     return lambda: call("ldmxcsr", theirs)
-
-
-@cache
-def _openmp_parallel() -> int:
-    """Return the address of `GOMP_parallel` in PyTorch's OpenMP, or 0 if it has none."""
-    try:
-        library = ctypes.CDLL(extension_library())
-        address = ctypes.cast(library.GOMP_parallel, ctypes.c_void_p).value or 0
-    except (AttributeError, OSError, RuntimeError):
-        return 0
-    with suppress(AttributeError):
-        # A forked child would wait forever for a team that it has not inherited.
-        end_team = library.omp_pause_resource_all
-        os.register_at_fork(before=lambda: end_team(1))
-    return address
 
 
 @cache

@@ -19,7 +19,7 @@ from ucn_torch.solvers.kernels.tiles import adjacent_rows, conjugate, gather, mu
 
 def reals(vector: Tensor) -> np.ndarray:
     values = array(vector)
-    return values.view(values.real.dtype)
+    return values.view(np.float32 if values.itemsize == 8 else np.float64)
 
 
 def packing_for(widths: list[int], users: int, *_: Any) -> str:
@@ -36,9 +36,9 @@ def effective_channel(links: Any, position: Tensor) -> Tensor:
 def add_effective(links: Any, position: Tensor, effective: Tensor) -> None:
     channels, users, widths, first = links.packing
     rows, receivers = array(position), effective.shape[2]
-    flops = 8 * rows.size * receivers + 40 * users.size * receivers
+    flops, other = 8 * rows.size * receivers, 40 * users.size * receivers
     # BSs add to the same streams, so threads share an instance's receivers and not its BSs.
-    parts = -(-thread_count(flops) // len(rows))
+    parts = -(-thread_count(flops + other) // len(rows))
     length = 4 * -(-receivers // (4 * parts))
     _add_effective(
         channels,
@@ -49,6 +49,7 @@ def add_effective(links: Any, position: Tensor, effective: Tensor) -> None:
         effective.numpy(),
         tasks=len(rows) * -(-receivers // length),
         flops=flops,
+        other=other,
         scratch=rows.shape[2] + length + 3,
     )
 
@@ -97,28 +98,26 @@ def _add_effective(
 
 
 def combine(links: Any, coefficients: Tensor) -> Tensor:
-    return _combine(*links.packing, array(coefficients))
+    return _combine(links.packing, array(coefficients))
 
 
 def priced_sum(links: Any, effective: Tensor, price: Tensor, own: Tensor) -> Tensor:
-    return _combine(*links.packing, array(effective), array(price), array(own))
+    return _combine(links.packing, array(effective), array(price), array(own))
 
 
 def times(links: Any, vector: Tensor, matrices: Tensor) -> Tensor:
     _, users, widths, first = links.packing
     slots = np.where(users < 0, -1, np.arange(users.shape[1]))
-    return _combine(array(matrices), slots, widths, first, array(vector))
+    return _combine((array(matrices), slots, widths, first), array(vector))
 
 
 def _combine(
-    channels: np.ndarray,
-    users: np.ndarray,
-    widths: tuple[int, ...],
-    first: int,
+    packing: tuple[np.ndarray, np.ndarray, tuple[int, ...], int],
     coefficients: np.ndarray,
     price: np.ndarray | None = None,
     own: np.ndarray | None = None,
 ) -> Tensor:
+    channels, users, widths, first = packing
     tiles, (receivers, antennas) = tiles_of(widths, lanes_of(channels), first), channels.shape[2:]
     result = torch.empty((*users.shape, antennas), dtype=_COMPLEX[channels.itemsize])
     _priced_sum(
@@ -130,7 +129,8 @@ def _combine(
         np.empty((0, 0, 0), channels.dtype) if own is None else own,
         result.numpy(),
         tasks=len(users) * len(tiles),
-        flops=users.size * receivers * (8 * antennas + 40),
+        flops=8 * users.size * receivers * antennas,
+        other=40 * users.size * receivers,
         scratch=receivers + antennas + 3,
     )
     return result
@@ -199,7 +199,7 @@ def _binned_inner(a: Tensor, b: Tensor, bins: np.ndarray, count: int) -> Tensor:
     first = reals(a)
     sums = np.zeros((len(first), count), first.dtype)
     second = first if b is a else reals(b)
-    _inner(first, second, bins, sums, tasks=len(first), flops=16 * first.size)
+    _inner(first, second, bins, sums, tasks=len(first), other=16 * first.size)
     return torch.from_numpy(sums)
 
 
@@ -230,7 +230,7 @@ def constrained(
         full_power,
         tuple(bounds),
         tasks=len(free) * (len(ends) - 1),
-        flops=40 * vectors[0].size,
+        other=40 * vectors[0].size,
     )
     return result
 
@@ -296,7 +296,7 @@ def leaked_power(links: Any, position: Tensor, covariances: Tensor) -> Tensor:
         sent.view(errors.dtype),
         leak,
         tasks=len(rows),
-        flops=8 * errors.size,
+        other=8 * errors.size,
     )
     return torch.from_numpy(leak)
 
@@ -325,7 +325,7 @@ def _leak(
 def received_powers(effective: Tensor) -> tuple[Tensor, Tensor]:
     values = reals(effective)
     signal, interference = np.zeros((2, len(values), effective.shape[2]), values.dtype)
-    _received(values, signal, interference, tasks=len(values), flops=16 * values.size)
+    _received(values, signal, interference, tasks=len(values), other=16 * values.size)
     return torch.from_numpy(signal), torch.from_numpy(interference)
 
 

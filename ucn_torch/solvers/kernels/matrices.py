@@ -77,7 +77,8 @@ def user_gram(u: Tensor) -> Tensor:
         rows,
         gram.numpy().reshape(-1),
         tasks=len(rows) * -(-size // lanes_of(rows)),
-        flops=4 * len(rows) * (length + 8) * size**2,
+        flops=4 * rows.size * size,
+        other=32 * gram.numel(),
         scratch=_DEPTH + 2 * size + 3,
     )
     return gram.mT
@@ -153,7 +154,8 @@ def lifted_cholesky(gram: Tensor, regulariser: Tensor | float, lift: float) -> T
         lift,
         factor.numpy().reshape(-1, size, size),
         tasks=len(by_columns),
-        flops=len(by_columns) * (4 * size**3 / 3 + 5000),
+        flops=4 * by_columns.size * size / 3,
+        other=5000 * len(by_columns),
         scratch=size + 11,
     )
     return factor.mT
@@ -251,7 +253,8 @@ def by_factors(
         unused if relief is None else array(relief).reshape(-1),
         result.numpy().reshape(-1),
         tasks=len(source) * len(tiles),
-        flops=4 * (forward + backward) * source.size * (size + 8),
+        flops=4 * (forward + backward) * source.size * size,
+        other=64 * source.size,
         scratch=size + rank * (size + rank + 1),
     )
     return result

@@ -5,6 +5,7 @@ import numba
 import torch
 
 from ucn_torch.solvers.kernels.clusters import cluster_grams, cluster_systems, solve_lifted
+from ucn_torch.solvers.kernels.launch import counting_flops
 from ucn_torch.solvers.kernels.links import (
     add_effective,
     combine,

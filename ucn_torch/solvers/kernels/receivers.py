@@ -26,7 +26,7 @@ def reception_of(effective: Tensor, noise: Tensor) -> Reception:
         rate,
         *found,
         tasks=batch * users,
-        flops=40 * gains.size * antennas,
+        other=40 * gains.size * antennas,
     )
     by_user = (matrices.reshape(batch, users, -1, streams) for matrices in found)
     return Reception(*map(torch.from_numpy, (rate, *by_user)))
@@ -117,7 +117,7 @@ def jacobi_rotations(matrix: Tensor, sweeps: int, resolution: float) -> tuple[Te
         sweeps,
         resolution,
         tasks=len(work),
-        flops=200 * work.size * sweeps,
+        other=200 * work.size * sweeps,
     )
     return values, vectors
 

@@ -346,16 +346,17 @@ def broadcast(e: Emitter, kind: Vector, a: Any, index: Any) -> Any:
 def load_adjacent(e: Emitter, kind: Pointer, source: Any, index: Any) -> Any:
     """A vector of the complex numbers from `index` on."""
     at = e.address(source, e.builder.mul(index, _INT(2)), 2 * e.width)
-    halves = e.load(at), e.load(at, e.width)
-    return e.vector(*(e.shuffle(*halves, list(range(part, 2 * e.width, 2))) for part in (0, 1)))
+    low, high = e.load(at), e.load(at, e.width)
+    return e.vector(*(e.shuffle(low, high, list(range(part, 2 * e.width, 2))) for part in (0, 1)))
 
 
 @_primitive(_nothing, Pointer, types.Integer, Vector)
 def store_adjacent(e: Emitter, kind: Pointer, target: Any, index: Any, value: Any) -> None:
     at = e.address(target, e.builder.mul(index, _INT(2)), 2 * e.width)
+    real, imaginary = e.parts(value)
     for start in (0, e.width):
         order = [(start + i) // 2 + e.width * (i % 2) for i in range(e.width)]
-        e.store(e.shuffle(*e.parts(value), order), at, start)
+        e.store(e.shuffle(real, imaginary, order), at, start)
 
 
 @_primitive(_its_vector, Pointer, Rows)

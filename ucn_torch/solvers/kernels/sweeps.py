@@ -205,7 +205,7 @@ def newton_within_limit(
         multipliers,
         result.numpy(),
         tasks=batch,
-        flops=batch * size**2 * (16 * links + 2 * size),
+        flops=batch * size**2 * (16 * links + 4 * size / 3),
         scratch=2 * tiles * size + size + 11,
     )
     return result, torch.from_numpy(multipliers)

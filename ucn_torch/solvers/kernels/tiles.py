@@ -67,26 +67,33 @@ def _four_sums(tile: Any, length: int, matrix: Any, along: int, across: int, lef
     return s0, s1, s2, s3
 
 
+@inline_routine
+def _six_sums(tile: Any, length: int, matrix: Any, along: int, across: int) -> Any:
+    """The same for six, which hide the latency of the multiplications where four only just do."""
+    s0 = s1 = s2 = s3 = s4 = s5 = zero(tile)
+    for i in range(length):
+        z, row = tile[i], matrix + i * along
+        s0, s1, s2 = fma(z, row[0], s0), fma(z, row[across], s1), fma(z, row[2 * across], s2)
+        row = row + 3 * across
+        s3, s4, s5 = fma(z, row[0], s3), fma(z, row[across], s4), fma(z, row[2 * across], s5)
+    return s0, s1, s2, s3, s4, s5
+
+
 @routine
 def multiply(
     out: Any, columns: int, tile: Any, length: int, matrix: Any, along: int, across: int
 ) -> None:
     """Set `out[j] = sum_i tile[i] matrix[i along + j across]`. `out` needs 3 spare vectors."""
     j = 0
-    # Six sums hide the latency of the multiplications, where four only just do.
-    while columns - j > 8 or columns - j == 6:
-        s0 = s1 = s2 = s3 = s4 = s5 = zero(tile)
-        for i in range(length):
-            z, row = tile[i], matrix + (i * along + j * across)
-            s0, s1, s2 = fma(z, row[0], s0), fma(z, row[across], s1), fma(z, row[2 * across], s2)
-            row = row + 3 * across
-            s3, s4, s5 = fma(z, row[0], s3), fma(z, row[across], s4), fma(z, row[2 * across], s5)
-        out[j], out[j + 1], out[j + 2], out[j + 3], out[j + 4], out[j + 5] = s0, s1, s2, s3, s4, s5
-        j += 6
     while j < columns:
-        sums = _four_sums(tile, length, matrix + j * across, along, across, columns - j)
-        out[j], out[j + 1], out[j + 2], out[j + 3] = sums
-        j += 4
+        if columns - j > 8 or columns - j == 6:
+            sums = _six_sums(tile, length, matrix + j * across, along, across)
+            out[j], out[j + 1], out[j + 2], out[j + 3], out[j + 4], out[j + 5] = sums
+            j += 6
+        else:
+            four = _four_sums(tile, length, matrix + j * across, along, across, columns - j)
+            out[j], out[j + 1], out[j + 2], out[j + 3] = four
+            j += 4
 
 
 @inline_routine
@@ -104,22 +111,22 @@ def substitute(tile: Any, size: int, triangle: Any, along: int, across: int) -> 
 
     Its diagonal is real.
     """
-    for j in range(0, size, 4):
-        block = triangle + j * across
-        s0, s1, s2, s3 = _four_sums(tile, j, block, along, across, size - j)
-        block = block + j * along
-        tile[j] = y0 = scaled(tile[j] - s0, reciprocal(block[0]))
-        if j + 1 < size:
-            block = block + across
-            tile[j + 1] = y1 = scaled(tile[j + 1] - fma(y0, block[0], s1), reciprocal(block[along]))
-            if j + 2 < size:
-                block = block + across
-                s2 = fma(y1, block[along], fma(y0, block[0], s2))
-                tile[j + 2] = y2 = scaled(tile[j + 2] - s2, reciprocal(block[2 * along]))
-                if j + 3 < size:
-                    block = block + across
-                    s3 = fma(y2, block[2 * along], fma(y1, block[along], fma(y0, block[0], s3)))
-                    tile[j + 3] = scaled(tile[j + 3] - s3, reciprocal(block[3 * along]))
+    first = size % 6
+    for j in range(first):
+        total = zero(tile)
+        for i in range(j):
+            total = fma(tile[i], triangle[i * along + j * across], total)
+        tile[j] = scaled(tile[j] - total, reciprocal(triangle[j * (along + across)]))
+    for j in range(first, size, 6):
+        s0, s1, s2, s3, s4, s5 = _six_sums(tile, j, triangle + j * across, along, across)
+        for i in range(6):
+            # The sums move up by one, so that they stay in registers. Past the block they are idle.
+            row, last = triangle + (j + i) * (along + across), (5 - i) * across
+            tile[j + i] = y = scaled(tile[j + i] - s0, reciprocal(row[0]))
+            s0 = fma(y, row[across if i < 5 else last], s1)
+            s1 = fma(y, row[2 * across if i < 4 else last], s2)
+            s2 = fma(y, row[3 * across if i < 3 else last], s3)
+            s3, s4 = fma(y, row[4 * across if i < 2 else last], s4), fma(y, row[last], s5)
 
 
 @inline_routine

@@ -28,7 +28,6 @@ class Rattle:
         pace, clock = self.schedule.advance(state, gradient, index)  # line 8: the step size
         coasted = add_scaled(position, state.move, pace.inertia)  # lines 7, 3: the damping
         free = add_scaled(coasted, gradient, pace.kick, -1)  # lines 7, 3: the kicks; 4: the drift
-        projected = project_onto_limit(
-            network.links, position, free, position, self.full_power
-        )  # lines 6, 2
+        links, full_power = network.links, self.full_power
+        projected = project_onto_limit(links, position, free, position, full_power)  # lines 6, 2
         return Motion(network.point(projected), projected - position, pace, clock)
