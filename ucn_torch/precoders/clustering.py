@@ -15,7 +15,12 @@ from ucn_torch._support.tensors import select
 from ucn_torch.precoders.symplectic import SymplecticPrecoder
 from ucn_torch.problem import Problem, channel_gains, usable_links
 from ucn_torch.solvers.clustering.budget import Budget, largest
-from ucn_torch.solvers.clustering.link_values import JointValues, Model, values_apart
+from ucn_torch.solvers.clustering.link_values import (
+    JointValues,
+    Model,
+    values_apart,
+    without_silence,
+)
 from ucn_torch.solvers.core.scaling import network_of
 from ucn_torch.solvers.kernels import native_kernels
 
@@ -140,9 +145,9 @@ class _Choice(NamedTuple):
 
 
 class _Exchange(NamedTuple):
-    """A precoder, and the function that gives the best clusters near it for a budget."""
+    """A link vector, and the function that gives the best clusters near it for a budget."""
 
-    precoder: Tensor
+    position: Tensor
     within: Callable[[Budget], Tensor]
 
 
@@ -175,10 +180,9 @@ class _Search:
         budget, each, best = self._budget, _for_each_user(self._budget), self._solved(self._first)
         if torch.equal(self._first, self._allowed):
             return best.serving
-        each_plan, mean_plan = _JOINT_PLANS if self._is_joint else _PLANS
-        if self._network.ties.hardening:
-            # The bound's prices settle too slowly for a second round to gain.
-            each_plan = mean_plan = ()
+        plans = _JOINT_PLANS if self._is_joint else _PLANS
+        # The hardening bound's prices settle too slowly for a second round to gain.
+        each_plan, mean_plan = ((), ()) if self._network.ties.hardening else plans
         exchange = self._after(self._exchange_at(best), each, each_plan)
         serving = exchange.within(each)
         if budget.in_mean:
@@ -197,10 +201,14 @@ class _Search:
 
     def _after(self, exchange: _Exchange, budget: Budget, plan: tuple[float, ...]) -> _Exchange:
         """Take a round for each of the plan's factors on the budget, and return the next."""
+        network = self._network
         for factor in plan:
             serving = exchange.within(budget.widened(factor))
-            found = self._solved(serving, _ROUND_ITERATIONS, exchange.precoder)
-            exchange = self._exchange_at(found)
+            # The solver would otherwise take an iteration's time to try the silent streams again.
+            start = network.to_precoder(
+                without_silence(network, exchange.position, network.serving)
+            )
+            exchange = self._exchange_at(self._solved(serving, _ROUND_ITERATIONS, start))
         return exchange
 
     def _exchange_at(self, start: _Choice) -> _Exchange:
@@ -208,7 +216,7 @@ class _Search:
         position = network.to_position(start.precoder.reshape(*network.serving.shape, -1))
         model = Model.at(network, position, self._of_streams(serving))
         prepare = self._jointly if self._is_joint else self._apart
-        return _Exchange(start.precoder, prepare(model, serving))
+        return _Exchange(position, prepare(model, serving))
 
     def _apart(self, model: Model, serving: Tensor) -> Callable[[Budget], Tensor]:
         gains, losses = map(self._of_users, values_apart(model))
@@ -249,7 +257,7 @@ class _Search:
         self, serving: Tensor, iterations: int | None = None, start: Tensor | None = None
     ) -> _Choice:
         layer = SymplecticPrecoder(mass="curvature", iterations=iterations)
-        start = None if start is None else start.view(self._problem.precoder_shape)
+        start = None if start is None else start.reshape(self._problem.precoder_shape)
         solution = layer.solve(self._on(serving), start=start)
         value = solution.history[..., -1].reshape(-1)
         return _Choice(serving, solution.precoder.reshape(len(serving), -1), value)

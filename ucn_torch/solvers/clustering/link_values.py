@@ -54,7 +54,7 @@ class Model(NamedTuple):
     @staticmethod
     def at(whole: Network, position: Tensor, serving: Tensor) -> "Model":
         """Return the model at a `position` that is zero off the links of `serving`."""
-        network, point, _ = whole.view(whole.point(_without_silence(whole, position, serving)))
+        network, point, _ = whole.view(whole.point(without_silence(whole, position, serving)))
         links, position, gradient = network.links, point.position, network.gradient(point)
         price, signal = network.prices(point)
         own = torch.minimum(price, signal) + network.own_curvature(point, signal)
@@ -72,7 +72,7 @@ class Model(NamedTuple):
         return Model(network, position, gradient, price, own, multiplier, penalty)
 
 
-def _without_silence(network: Network, position: Tensor, serving: Tensor) -> Tensor:
+def without_silence(network: Network, position: Tensor, serving: Tensor) -> Tensor:
     """Let the streams that are switched off send faintly: at zero, all their links look alike."""
     links = network.links
     silent = links.user_power(position) < _FAINT**2
