@@ -1,11 +1,11 @@
-"""The best minimum rate by bisection over second-order cone programs. It needs cvxpy.
+"""The highest minimum rate and the least power by second-order cone programs. It needs cvxpy.
 
-This is the textbook's method, and shares no code with `MaxMinPrecoder`.
+These are the textbook's methods, and share no code with `MaxMinPrecoder` and `MinPowerPrecoder`.
 """
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -21,10 +21,11 @@ class Bracket(NamedTuple):
     high: float
 
 
-def cone_program(problem: Problem) -> tuple[cp.Problem, cp.Parameter]:
-    """Return the least scale on the limits' roots that gives all users an SINR, and its 1 / root.
+def _cones(problem: Problem, inverse_root: Any, scale: Any) -> tuple[list[Any], Any]:
+    """Return the constraints, and the precoder's entries in root watts.
 
-    The program is compiled once for all SINRs, and has variables only on the serving links.
+    All users get an SINR of `inverse_root ** -2`, within the limits' roots times `scale`. There are
+    variables only on the serving links.
     """
     scaled = problem.channels * (problem.power[:, None] / problem.noise).sqrt()[..., None]
     channels, (_, users, antennas) = scaled.numpy(), scaled.shape
@@ -45,7 +46,6 @@ def cone_program(problem: Problem) -> tuple[cp.Problem, cp.Parameter]:
     )
     own = np.eye(users, dtype=bool).ravel()
     interference = [cp.reshape(part[~own], (users, users - 1), order="C") for part in effective]
-    inverse_root, scale = cp.Parameter(nonneg=True), cp.Variable()
     disturbance = cp.hstack([*interference, np.ones((users, 1))])
     constraints = [cp.SOC(inverse_root * effective[0][own], disturbance, axis=1)]
     for index in np.unique(station):
@@ -55,12 +55,22 @@ def cone_program(problem: Problem) -> tuple[cp.Problem, cp.Parameter]:
         if problem.antenna_power is not None:
             caps = (problem.antenna_power[index] / problem.power[index]).sqrt().numpy()
             constraints.append(cp.SOC(scale * caps, cp.reshape(sent, (-1, antennas), order="C")))
-    return cp.Problem(cp.Minimize(scale), constraints), inverse_root
+    amplitude = np.tile(problem.power.sqrt().numpy()[station].repeat(antennas), 2)
+    return constraints, cp.multiply(amplitude, cp.hstack([real, imag]))
+
+
+def least_power(problem: Problem, rate: float) -> float:
+    """Return the watts that give each user of one network `rate`; infinite if none do."""
+    constraints, entries = _cones(problem, (2**rate - 1) ** -0.5, cp.Constant(1.0))
+    program = cp.Problem(cp.Minimize(cp.norm(entries)), constraints)
+    return float(program.solve(solver=cp.CLARABEL, max_threads=1)) ** 2
 
 
 def bisect(problem: Problem, gap: float) -> Bracket:
     """Bisect on the minimum rate of one network, from what its weakest user could have alone."""
-    program, inverse_root = cone_program(problem)
+    # The least scale on the limits that gives an SINR. It is compiled once for all SINRs.
+    inverse_root, scale = cp.Parameter(nonneg=True), cp.Variable()
+    program = cp.Problem(cp.Minimize(scale), _cones(problem, inverse_root, scale)[0])
     alone = (problem.channels.norm(dim=2) * problem.serving).T @ problem.power.sqrt()
     low, high = 0.0, math.log2(1 + (alone.square() / problem.noise).min())
     while high > (1 + gap) * low:
