@@ -47,6 +47,7 @@ nav:
       - running.md
       - cell-free.md
       - samples.md
+      - links-and-power.md
       - training.md
       - kernels.md
       - benchmark.md
