@@ -1,10 +1,12 @@
 """`backward="implicit"` against finite differences of converged solves, and closed forms."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
 from fields_support import FEATURES, problem_with
+from samples_support import sampled
 from solver_support import assert_near, build, gaussian, random_problem
 
 from ucn_torch import (
@@ -99,6 +101,34 @@ def test_each_form_and_shape_matches_finite_differences(name, shape, options, de
     assert_matches_differences(implicit(50, name, **options), problem)
 
 
+@pytest.mark.parametrize(
+    "sampling",
+    ["all", *(pytest.param(x, marks=pytest.mark.slow) for x in ("groups", "mean", "hardening"))],
+)
+def test_samples_match_finite_differences(sampling, either_preconditioner, device):
+    problem = sampled(sampling=sampling, samples=3, snr_db=0, device=device)
+    assert_matches_differences(implicit(70), problem)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("features", "sampling", "options"),
+    [
+        (("fair",), "apart", {}),
+        (("fair", "errors"), "hardening+mean", {}),
+        (("antenna limits",), "hardening", {"shape": (2, 2, 3), "samples": 6}),
+        (("antenna limits", "errors"), "groups+mean", {}),
+        (("streams",), "groups", {"shape": (3, 2, 3), "snr_db": 5}),
+        (("streams",), "all", {"shape": (3, 2, 3), "snr_db": 5}),
+    ],
+    ids=str,
+)
+def test_samples_with_other_fields_match_finite_differences(features, sampling, options, device):
+    """The sizes are those at which the solver converges soon."""
+    options = {"samples": 3, "snr_db": 0, "device": device} | options
+    assert_matches_differences(implicit(80), sampled(*features, sampling=sampling, **options), 0.02)
+
+
 def test_inactive_limits_and_users_that_are_off(either_preconditioner, device):
     problem, layer = random_problem(4, 8, 1, device=device), implicit(100)
     precoder = layer(problem)
@@ -147,6 +177,18 @@ def test_a_solve_short_of_convergence_in_single_precision_and_watts(device):
     assert_near(gradient(implicit(8), problem), expected, 0.1)
 
 
+def test_large_arrays_in_single_precision_match_a_finite_difference(device):
+    """These take the ragged links, the per-link mass and, on a CPU, the native kernels."""
+    truth = random_problem(3, 40, 128, snr_db=-15, device=device)
+    noisy = truth.channels + 0.05 * gaussian(3, 40, 128, seed=3, device=device)
+    single = noisy.to(torch.complex64).requires_grad_()
+    sum_rate(truth, implicit(20)(truth.replace(channels=single))).backward()
+    move = 1e-3 * single.grad / single.grad.norm()
+    moved = truth.replace(channels=torch.stack([noisy + move, noisy - move]))
+    higher, lower = sum_rate(truth, implicit(20)(moved))
+    assert_near(single.grad.norm(), (higher - lower) / 2e-3, 0.02)
+
+
 def test_far_from_a_solution_the_gradient_stays_bounded(device):
     problem = random_problem(8, 4, 10, 2, snr_db=25, device=device)
     converged = gradients(implicit(40), problem)["channels"].norm()
@@ -154,9 +196,11 @@ def test_far_from_a_solution_the_gradient_stays_bounded(device):
     assert 0 < found.norm() < 100 * converged
 
 
+@pytest.mark.parametrize("sampling", [None, "groups", "all"])
 @pytest.mark.parametrize("features", [(), FEATURES], ids=str)
-def test_the_objectives_gradient_takes_no_adjoint(features, device):
-    problem = problem_with(*features, shape=(2, 3, 4, 3), dtype=torch.complex64, device=device)
+def test_the_objectives_gradient_takes_no_adjoint(features, sampling, device):
+    pose = problem_with if sampling is None else partial(sampled, sampling=sampling)
+    problem = pose(*features, shape=(2, 3, 4, 3), dtype=torch.complex64, device=device)
     channels = problem.channels.clone().requires_grad_()
     problem = problem.replace(channels=channels)
     precoder = implicit(3)(problem)

@@ -142,7 +142,9 @@ class Links:
         """Split into one group per BS."""
         if self._by_station is None:
             slots = self.remembered("slots by BS", self._slots_by_station)
-            parts = enumerate(zip(self.conj_channels.unbind(1), slots, strict=True))
+            # The first user may need no gradient, where a later one does.
+            with torch.set_grad_enabled(self.conj_channels.requires_grad):
+                parts = enumerate(zip(self.conj_channels.unbind(1), slots, strict=True))
             self._by_station = [StationLinks(self, index, *part) for index, part in parts]
         return self._by_station
 

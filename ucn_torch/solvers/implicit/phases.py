@@ -10,7 +10,10 @@ _FAINT = 1e-12
 
 
 def with_real_gains(network: Network, position: Tensor) -> Tensor:
-    """Turn each stream so that its own gain, summed over its user's antennas, is positive."""
+    """Turn each stream so that its own gain, summed over its user's receivers, is positive.
+
+    Under the hardening bound only a phase that all samples share is free, so that is the mean gain.
+    """
     position, turns = _separated(network, position)
     return position * network.links.of_users(turns)[..., None]
 
@@ -21,12 +24,22 @@ def with_steady_phases(network: Network, position: Tensor) -> Tensor:
     return position * network.links.of_users(turns * turns.detach().conj())[..., None]
 
 
+def entry_shares(network: Network) -> Tensor:
+    """Return each entry's share of its instance's samples, `[N]`; 1 without samples."""
+    ties = network.ties
+    return (ties.sample_weights(network.weights) > 0).sum(1).to(network.weights) / ties.samples
+
+
 def _separated(network: Network, position: Tensor) -> tuple[Tensor, Tensor]:
     """Separate each user's streams as all layers do. Add the factors that make their gains real."""
     users = network.weights.shape[1]
     if network.serving.shape[2] > users:
         position = network.view(network.point(position)).point.position
-    by_user = network.links.effective_channel(position).unflatten(2, (users, -1))
-    own = by_user.unflatten(1, (users, -1)).diagonal(dim1=1, dim2=3).sum(2).mT.flatten(1)
+    links, streams = network.links, network.serving.shape[2] // users
+    channels = network.conj_channels
+    if channels.shape[2] > users:
+        channels = channels.unflatten(2, (users, -1)).sum(3).repeat_interleave(streams, 2)
+    own = links.per_user((position * links.pack(channels).conj()).sum(2))
+    own = network.ties.steady(own / entry_shares(network)[:, None])
     own = own.where(abs_squared(own) > _FAINT, 1)
     return position, own.conj() * abs_squared(own).rsqrt()

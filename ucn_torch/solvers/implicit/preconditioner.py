@@ -3,8 +3,9 @@
     M_t = sum_k c_k u_k^H u_k + D - sum_{k of t's user} excess_k u_k^H u_k
 
 Streams that share the first two terms form a block, with one matrix. The last term is applied by
-the Woodbury identity. Unlike the solvers, this divides any vector by M, and couples the power
-limits through it. The inverses are explicit, which needs double precision.
+the Woodbury identity; under the hardening bound it acts on the mean over the samples. Unlike the
+solvers, this divides any vector by M, and couples the power limits through it. The inverses are
+explicit, which needs double precision.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from ucn_torch._support.checks import has_values
 from ucn_torch._support.memory import require_memory
-from ucn_torch._support.tensors import energy, scale
+from ucn_torch._support.tensors import energy, inverse_sqrt, scale
 from ucn_torch.solvers.core.cluster_blocks import cooperates_fully
 from ucn_torch.solvers.core.csi_error import Penalty
 from ucn_torch.solvers.core.network import Network, Point
@@ -28,6 +29,8 @@ from ucn_torch.solvers.core.products import (
 
 # The curvature along a user's own channel is at most this share of its signal's price.
 _OWN = 0.4
+# A stream with less of the mean stream's power is off, and stays off.
+_OFF = 1e-10
 
 
 class Blocks(NamedTuple):
@@ -42,6 +45,19 @@ class Blocks(NamedTuple):
     stations: Tensor
     streams: Tensor
     overlapping: bool = False
+
+
+class Coupling(NamedTuple):
+    """For C sets of BSs that no block joins, and P parts of a BS: itself, or its antennas.
+
+    Attributes:
+        matrix: within each entry of the network, `[N, C, B / C, P, B / C, P]`.
+        shared: under the hardening bound, O of a further term `O^T mean(O .)` between the entries,
+            `[N, C, rank, B / C, P]`.
+    """
+
+    matrix: Tensor
+    shared: Tensor | None
 
 
 def station_blocks(network: Network, chosen: Tensor | None) -> Blocks:
@@ -72,23 +88,24 @@ class InverseMass:
 
     Args:
         penalty: D. Its diagonal has one entry for each antenna if antennas have limits.
-        moving: bool `[N, K]`, the streams that may move.
     """
 
-    def __init__(
-        self, network: Network, point: Point, blocks: Blocks, penalty: Penalty, moving: Tensor
-    ) -> None:
+    def __init__(self, network: Network, point: Point, blocks: Blocks, penalty: Penalty) -> None:
         links, (batch, stations, streams) = network.links, network.serving.shape
         receivers, antennas = network.conj_channels.shape[2:]
-        instance = torch.arange(batch, device=moving.device)[:, None, None]
+        instance = torch.arange(batch, device=point.position.device)[:, None, None]
+        self._ties = ties = network.ties
         self._blocks, self._by_antenna = blocks, penalty.diagonal.shape[2] > 1
         self._stations, self._members = stations, blocks.stations + stations * instance
         count, size = blocks.stations.shape[1:]
         width = size * antennas
         low_rank = width > 2 * receivers and penalty.matrix is None and not self._by_antenna
-        entries = batch * count * width * (3 * receivers + (0 if low_rank else 5 * width))
+        own_rows = blocks.streams.shape[2] * network.streams * ties.group_size
+        entries = batch * count * width * (3 * (receivers + own_rows) + (not low_rank) * 5 * width)
         require_memory(16 * entries, "the implicit backward pass")
 
+        sent = links.user_power(point.position)
+        moving = sent > _OFF * sent.mean(1, keepdim=True)
         rows = self._members[:, :, None] * streams + blocks.streams[..., None]
         slots = torch.arange(links.users.numel(), device=rows.device)
         slots = rows.new_zeros(network.serving.numel()).index_copy(0, links.dense_rows(), slots)
@@ -113,43 +130,57 @@ class InverseMass:
             self._inverse = _Dense(hermitian_inverse(gram, diagonal.flatten(2)))
 
         own = _OWN * prices.signal + network.own_curvature(point, prices.signal)
-        channels = scale(channels, (price - own).clamp_min(0).sqrt()[:, None])
+        excess = (price - own).clamp_min(0)[:, None]
+        if ties.hardening:
+            channels = scale(channels, excess).unflatten(2, (streams, -1)).sum(3)
+            channels = scale(channels, inverse_sqrt(excess.unflatten(2, (streams, -1)).sum(3)))
+        else:
+            channels = scale(channels, excess.sqrt())
         # The receivers of each stream's user, [N, G, T, R, S M].
         users = (blocks.streams // network.streams).expand(batch, -1, -1)
         channels = channels.unflatten(2, (streams // network.streams, -1))
         channels = channels[instance, torch.arange(count, device=users.device)[:, None], users]
         divided = self._inverse.divide(channels.flatten(2, 3)).view(channels.shape)
-        self._relief = _root_of_inverse(-divided @ channels.mH, divided)
+        self._relief = _root_of_inverse(-ties.steady(divided @ channels.mH), divided)
 
     def divide(self, vector: Tensor) -> Tensor:
         """Return `vector M^-1`."""
         rows = self._gather(vector)
         overlap = (rows[..., None, :] * self._relief.conj()).sum(4, keepdim=True)
-        rows = self._inverse.divide(rows) + (overlap * self._relief).sum(3)
+        rows = self._inverse.divide(rows) + (self._ties.steady(overlap) * self._relief).sum(3)
         rows = scale(rows.to(vector.dtype).view(*self._slots.shape, -1), self._used)
         result = torch.zeros_like(vector).flatten(0, 1)
         return result.index_add_(0, self._slots.flatten(), rows.flatten(0, 3)).view(vector.shape)
 
-    def coupling(self, position: Tensor) -> Tensor:
-        """Return `Re <x_i, x_j M^-1>` for the parts x_i of `position` that each BS sends.
-
-        With antenna limits, the parts are each antenna's. The result is `[N, C, B / C, P, B / C,
-        P]`, for C groups of BSs that no block joins, and P parts for each BS.
-        """
+    def coupling(self, position: Tensor) -> Coupling:
+        """Return `Re <x_i, x_j M^-1>` for the parts x_i of `position` that each BS sends."""
         rows, size = self._gather(position), self._slots.shape[3]
         parts = rows.shape[3] if self._by_antenna else size
         overlap = (rows[..., None, :].conj() * self._relief).unflatten(4, (parts, -1)).sum(5)
-        overlap = overlap.flatten(2, 3)
-        coupling = self._inverse.coupling(rows, parts) + (overlap.mH @ overlap).real
-        coupling = coupling.unflatten(3, (size, -1)).unflatten(2, (size, -1))
-        if not self._blocks.overlapping:
-            return coupling
-        batch, stations, each = len(rows), self._stations, parts // size
+        overlap = torch.cat([overlap.real, overlap.imag], 3).flatten(2, 3)
+        matrix, shared = self._inverse.coupling(rows, parts), None
+        if self._ties.hardening:
+            shared = overlap.unflatten(3, (size, -1))
+        else:
+            matrix = matrix + overlap.mT @ overlap
+        matrix = matrix.unflatten(3, (size, -1)).unflatten(2, (size, -1))
+        return (
+            self._joined(matrix, shared) if self._blocks.overlapping else Coupling(matrix, shared)
+        )
+
+    def _joined(self, matrix: Tensor, shared: Tensor | None) -> Coupling:
+        """Add the blocks up over all BSs."""
+        batch, stations, each = len(matrix), self._stations, matrix.shape[3]
         require_memory(32 * batch * (stations * (each + 1)) ** 2, "the implicit backward pass")
         pairs = self._members[..., None] * stations + self._blocks.stations[:, :, None]
-        total = coupling.new_zeros(batch * stations**2, each, each)
-        total.index_add_(0, pairs.flatten(), coupling.transpose(3, 4).flatten(0, 3))
-        return total.view(batch, 1, stations, stations, each, each).transpose(3, 4)
+        total = matrix.new_zeros(batch * stations**2, each, each)
+        total.index_add_(0, pairs.flatten(), matrix.transpose(3, 4).flatten(0, 3))
+        if shared is not None:
+            members = self._blocks.stations[:, :, None, :, None].expand_as(shared)
+            spread = shared.new_zeros(*shared.shape[:3], stations, each)
+            shared = spread.scatter_(3, members, shared).flatten(1, 2)[:, None]
+        total = total.view(batch, 1, stations, stations, each, each)
+        return Coupling(total.transpose(3, 4), shared)
 
     def _of_members(self, values: Tensor) -> Tensor:
         """Turn `[N, B, ...]` into `[N, G, S, ...]`."""
