@@ -20,6 +20,7 @@ from ucn_torch.cli.main import benchmark
 from ucn_torch.experiments.benchmark.cases import (
     ablations,
     cell_free,
+    gradients,
     max_min,
     measures,
     native,
@@ -50,6 +51,7 @@ SHRUNK = {
     native: dict.fromkeys(("PAPER", "CELL_FREE", "LARGE_CELL_FREE", "_OTHER_SHAPE"), TINY)
     | {"SEVEN_CELLS": TWO_ANTENNAS, "_BATCH": 2, "SHORT_REPEATS": 1}
     | {"_WITH_PILOTS": CellFree(access_points=3, users=3, side=200, pilots=2, fading_draws=2)},
+    gradients: {"_SCENARIOS": [TINY], "_CONVERGED": 40},
     max_min: {"_NETWORK": TINY, "_DROPS": 2, "SHORT_REPEATS": 1},
 }
 
@@ -70,6 +72,15 @@ def measure(tmp_path, monkeypatch):
         return json.loads((tmp_path / "benchmark.json").read_text())["targets"]
 
     return measure
+
+
+def test_the_backward_passes_are_timed_weighed_and_compared(measure):
+    ratio, _, unrolled, implicit, *errors = measure("gradients,gradient_error")
+    (seconds,) = ratio["details"]["seconds"]
+    assert ratio["value"] == pytest.approx(seconds["implicit"] / seconds["unrolled"])
+    # The channels and the precoder, at 8 bytes a coefficient, and little else.
+    assert 2 * 12 * 8 <= implicit["value"] * 1e6 < 3 * 12 * 8 < unrolled["value"] * 1e5
+    assert len(errors) == 2 and all(0 < error["value"] < 0.1 for error in errors)
 
 
 def test_help_lists_every_case():

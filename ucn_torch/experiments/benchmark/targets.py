@@ -6,6 +6,7 @@ from functools import partial
 from ucn_torch.experiments.benchmark.cases import (
     ablations,
     cell_free,
+    gradients,
     max_min,
     native,
     paper,
@@ -39,4 +40,6 @@ CASES: dict[str, Callable[[Workload], Iterator[Measurement]]] = {
     "momentum": ablations.momentum,
     "forms": ablations.forms,
     "unrolled": trained.unrolled,
+    "gradients": gradients.gradients,
+    "gradient_error": gradients.gradient_error,
 }
