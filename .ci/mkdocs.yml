@@ -49,6 +49,7 @@ nav:
       - samples.md
       - links-and-power.md
       - training.md
+      - embedding.md
       - kernels.md
       - benchmark.md
   - Channels: [channels.md, sionna.md, channel-model.md]
