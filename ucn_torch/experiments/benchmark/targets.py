@@ -6,6 +6,7 @@ from functools import partial
 from ucn_torch.experiments.benchmark.cases import (
     ablations,
     cell_free,
+    clusters,
     gradients,
     max_min,
     native,
@@ -36,6 +37,8 @@ CASES: dict[str, Callable[[Workload], Iterator[Measurement]]] = {
     "large_arrays": shapes.large_arrays,
     "seven_cells": shapes.seven_cells,
     "max_min": max_min.max_min,
+    "min_power": max_min.min_power,
+    "clusters": clusters.clusters,
     "crowded": shapes.crowded,
     "momentum": ablations.momentum,
     "forms": ablations.forms,
