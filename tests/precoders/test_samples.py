@@ -18,10 +18,11 @@ from ucn_torch import (
     geometric_mean_rate,
     power_used,
     rsrp,
+    select_clusters,
     select_clusters_by_rsrp,
     sum_rate,
 )
-from ucn_torch.channels import CellFree
+from ucn_torch.channels import CellFree, UMa
 from ucn_torch.solvers.core.scaling import network_of
 
 FULL_STRENGTH = ("curvature", "curvature_in_turn", "wmmse", "wmmse_in_turn")
@@ -153,6 +154,14 @@ def test_equal_samples_are_one_snapshot(name, sampling):
     channels = problem.channels.expand(5, -1, -1, -1)
     repeated = problem.replace(channels=channels, samples=5, **SAMPLING[sampling])
     assert_near(sum_rate(repeated, layer(repeated)), sum_rate(problem, layer(problem)), 1e-3)
+
+
+def test_on_large_arrays_a_group_keeps_each_sample_of_the_most_exposed_users():
+    channels = UMa(sites=1, users=160, rows=6, columns=8).drop(0).channels
+    problem = Problem(channels, power=0.25, noise=4e-14, serving=select_clusters(channels, 2))
+    repeated = problem.replace(channels=channels.expand(6, -1, -1, -1), samples=6, group_size=6)
+    layer = build("curvature_in_turn", 3)
+    assert_near(layer.solve(repeated).history, layer.solve(problem).history, 2e-3)
 
 
 @pytest.mark.parametrize("name", ["curvature_in_turn", "wmmse_in_turn"])

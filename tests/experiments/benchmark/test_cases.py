@@ -5,6 +5,7 @@ import json
 import math
 import re
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -25,6 +26,7 @@ from ucn_torch.experiments.benchmark.cases import (
     measures,
     native,
     paper,
+    samples,
     shapes,
     trained,
 )
@@ -40,6 +42,9 @@ from ucn_torch.solvers.symplectic.link_mass import LinkMass
 TINY = Scenario(Rayleigh(base_stations=2, users=3, antennas=2), 2)
 TWO_ANTENNAS = Scenario(Rayleigh(base_stations=2, users=2, antennas=2, rx_antennas=2), 1)
 SHRUNK = {
+    samples: {"_BAND": TINY._replace(generator=replace(TINY.generator, subcarriers=4))}
+    | {"_ESTIMATED": CellFree(access_points=6, antennas=2, users=4, side=300, pilots=2)}
+    | {"_DRAWS": 3, "_DRAW_COUNTS": (2, 60), "_FRESH_DRAWS": 60, "_DESIGN_COUNTS": (1, 4)},
     paper: {"_BUDGETS": (6,)},
     measures: {"SHORT_REPEATS": 1, "_LONG_RUN": 10, "_MATMUL_SIZE": 32},
     cell_free: {"_SHAPES": [TINY], "CELL_FREE": TINY, "LARGE_CELL_FREE": TINY},
@@ -254,3 +259,13 @@ def test_greedy_zero_forcing_finds_the_best_partner_of_the_strongest_user(power)
     precoder = GreedyZeroForcing()(problem)
     assert_feasible(problem, precoder)
     assert true_rate(problem, precoder).item() == pytest.approx(best, rel=1e-4)
+
+
+def test_the_cases_over_samples(measure):
+    figures = {
+        (row["case"], row["column"]): row["value"]
+        for row in measure("groups,hardening,fresh_draws")
+    }
+    assert figures["Designed on 4", "Gain"] > max(figures["Designed on 1", "Gain"], 0)
+    assert figures["power_limit=mean", "Share of a long run"] == pytest.approx(1, abs=0.01)
+    assert figures["2", "Too high by"] > 0.05 > abs(figures["60", "Too high by"])

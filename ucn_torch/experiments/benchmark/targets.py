@@ -11,6 +11,7 @@ from ucn_torch.experiments.benchmark.cases import (
     max_min,
     native,
     paper,
+    samples,
     shapes,
     trained,
 )
@@ -45,4 +46,7 @@ CASES: dict[str, Callable[[Workload], Iterator[Measurement]]] = {
     "unrolled": trained.unrolled,
     "gradients": gradients.gradients,
     "gradient_error": gradients.gradient_error,
+    "groups": samples.groups,
+    "hardening": samples.hardening,
+    "fresh_draws": samples.fresh_draws,
 }

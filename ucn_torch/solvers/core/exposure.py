@@ -31,7 +31,8 @@ def exposed_gram(network: Network, weights: Tensor) -> Tensor:
     batch, stations, users, antennas = channels.shape
     if users < _LEAST_USERS or antennas < _LEAST_ANTENNAS:
         return antenna_gram(channels, weights)
-    counts, most = network.links.remembered("exposed users", lambda: _count_exposed(network))
+    # A group's start is made on the same links, with fewer receivers.
+    counts, most = network.links.remembered(f"exposed of {users}", lambda: _count_exposed(network))
     exposure = gains_of(network) * weights
     order = exposure.detach().topk(most, dim=2).indices
     is_kept = torch.arange(most, device=order.device) < counts[:, None, None]
@@ -49,6 +50,8 @@ def _count_exposed(network: Network) -> tuple[Tensor, int]:
     users, antennas = network.conj_channels.shape[2:]
     profile = network.profile()
     weakest = gains_of(network).detach().sort(dim=2).values.cumsum(2).mean(1)
-    allowed = _REST * antennas * profile.users / profile.stations
-    counts = (weakest > allowed[:, None]).sum(1).clamp_min(_LEAST_KEPT)
+    # Each of a user's receivers in a group has that share of its price.
+    group = users // network.links.user_count
+    allowed = _REST * group * antennas * profile.users / profile.stations
+    counts = (weakest > allowed[:, None]).sum(1).clamp(min(_LEAST_KEPT * group, users))
     return counts, int(counts.amax()) if has_values(counts) else users
