@@ -19,7 +19,7 @@ options: # by method; add others as +options.symplectic_curvature.start=random
 # time_to_rate_40dbm, cluster_sizes, full_cooperation, iteration, error_variance, fairness,
 # two_streams, memory, large_network, cell_free, cell_free_fairness, large_cell_free, batch,
 # large_arrays, seven_cells, max_min, min_power, clusters, crowded, momentum, forms, unrolled,
-# gradients, gradient_error, groups, hardening, fresh_draws.
+# dense_models, gradients, gradient_error, groups, hardening, fresh_draws.
 targets: null
 show: null # an earlier benchmark's folder: print its tables and draw its plot, and measure nothing
 

@@ -19,9 +19,10 @@ from ucn_torch import (
     select_clusters,
 )
 from ucn_torch._support.resources import resource_folder
-from ucn_torch.channels import CellFree, UMa
+from ucn_torch.channels import CellFree, Rayleigh, UMa
 from ucn_torch.cli.train import main
 from ucn_torch.precoders.checkpoints import shipped_names
+from ucn_torch.precoders.training_range import TrainingRangeWarning, range_of
 
 # Each model's least gain over the fixed mode in the paper's scenario.
 UMA_GAINS = {
@@ -113,12 +114,46 @@ def test_the_fair_weights_come_near_the_robust_solver_on_the_true_channels():
     assert share("cellfree-fair-3", design, truth, iterations=20) > 0.995
 
 
+def rayleigh(cluster_size, drops, **sizes):
+    """Drops with an SNR of 20 dB from each antenna."""
+    model, receive = Rayleigh(gain_db=0.0, **sizes), sizes.get("rx_antennas")
+    channels = torch.stack([model.drop(seed).channels for seed in range(drops)])
+    serving = select_clusters(channels, cluster_size, rx_antennas=receive)
+    return Problem(channels, power=100.0, noise=1.0, serving=serving, rx_antennas=receive)
+
+
+@pytest.mark.filterwarnings("error::ucn_torch.precoders.training_range.TrainingRangeWarning")
+def test_the_crowded_models_beat_the_fixed_mode_on_networks_of_their_kind():
+    room = rayleigh(10, 6, base_stations=42, antennas=1, users=32)
+    assert share("dense-curvature-5", room) > 1.001
+    assert share("dense-curvature-5", room, iterations=20) > 0.995
+    cells = rayleigh(1, 16, base_stations=3, antennas=12, users=9, rx_antennas=2)
+    assert share("mimo-curvature-5", cells) > 1.005
+
+
+def test_the_cell_free_weights_warn_in_one_room():
+    with pytest.warns(TrainingRangeWarning, match="crowding"):
+        share("cellfree-curvature-3", rayleigh(10, 1, base_stations=42, antennas=1, users=32))
+
+
+@pytest.mark.parametrize("name", shipped_names())
+def test_each_model_has_a_range_and_the_uma_ones_hold_the_papers_scenario(name, paper_problem):
+    trained = UnrolledPrecoder.from_pretrained(name).training_range
+    assert trained is not None
+    if name.startswith("uma"):
+        for key, (value, _) in range_of([paper_problem]).items():
+            assert trained[key][0] <= value <= trained[key][1]
+
+
+@pytest.mark.filterwarnings("ignore::ucn_torch.precoders.training_range.TrainingRangeWarning")
 @pytest.mark.parametrize("name", shipped_names())
 @pytest.mark.parametrize("cluster_size", [1, 2, 3])
 def test_the_weights_serve_another_network(name, cluster_size, small_drops):
     problem = problem_of(small_drops, cluster_size)
     # So far from its training, the identity mass's schedule loses a little to the controller.
     least = 0.95 if "identity" in name else 0.99
+    if "mimo" in name:  # it never met users with one antenna, and says so
+        least = 0.97
     if "fair" in name:  # its weights for blocks of links come from the sum rate
         problem, least = problem.replace(objective="proportional_fair"), 0.98
     assert share(name, problem) > least
