@@ -2,9 +2,12 @@
 
 import json
 import pickle
+import shlex
 
 import pytest
 import torch
+from cli_support import succeed
+from manual_support import blocks
 from samples_support import SAMPLING, sampled, snapshots, true_rates
 from solver_support import gaussian
 
@@ -18,6 +21,7 @@ from ucn_torch import (
     sinr,
     user_rates,
 )
+from ucn_torch.cli.run import main
 from ucn_torch.problem import flatten_problem, unflatten_problem
 
 CHANNELS = gaussian(5, 2, 3, 4)
@@ -67,6 +71,13 @@ def test_wrong_input_is_named(fields, message):
 def test_a_batch_may_be_as_long_as_the_samples():
     problem = make(CHANNELS.expand(5, -1, -1, -1, -1), power=torch.ones(5, 2))
     assert problem.batch_shape == (5,)
+
+
+def test_a_batch_becomes_samples_unless_its_fields_differ_along_it():
+    batch = make(CHANNELS.expand(2, -1, -1, -1, -1), samples=None, power=torch.ones(2, 1, 2))
+    assert batch.replace(samples=5, group_size=5).precoder_shape == (2, 1, 2, 3, 4)
+    with pytest.raises(ValueError, match="noise has an axis of 5 samples"):
+        batch.replace(noise=torch.ones(5, 3)).replace(samples=5)
 
 
 def test_a_precoder_for_other_groups_is_refused():
@@ -127,3 +138,21 @@ def test_a_mean_limit_counts_each_sample_of_a_group(limit):
         check_precoder(problem, sending(0.0, 0.5, 4.0))
     with pytest.raises(ValueError, match=f"limit {limit}: .* 1.1 W in the mean"):
         check_precoder(shared, sending(0.0, 2.75, 0.0))
+
+
+def test_the_manual_s_examples_show_what_it_says():
+    names = {}
+    exec("\n".join(blocks("docs/samples.md", "python")), names)
+    assert names["precoder"].shape == (2, 3, 20, 16) and names["fair_rates"].min() > 0.1
+    assert 0.98 * names["whole"] < names["quick"]
+    each_draw = names["design"].replace(rate="mean", power_limit="each")
+    assert names["bound"] > 1.2 * names["sum_rate"](names["truth"], names["layer"](each_draw))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", "".join(blocks("docs/samples.md", "bash")).splitlines())
+def test_the_manual_s_commands_run_on_a_smaller_network(command, tmp_path):
+    sizes = ["access_points=9"] if "cell_free" in command else ["sites=1", "rows=1", "columns=4"]
+    options = [f"channels.{size}" for size in (*sizes, "users=4")]
+    succeed(main, *shlex.split(command)[1:], *options, "save_plots=false", f"output_dir={tmp_path}")
+    assert json.loads((tmp_path / "result.json").read_text())["tied_samples"] > 1

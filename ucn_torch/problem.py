@@ -193,9 +193,21 @@ class Problem:
         return torch.Size((*self.batch_shape, *groups, *links, *streams, antennas))
 
     def replace(self, **fields: Any) -> "Problem":
-        """Return a problem with these arguments changed."""
+        """Return a problem with these arguments changed.
+
+        With `samples=S`, a problem's last batch axis of that length becomes its samples.
+        """
         names = (*_TENSORS, *_OPTIONAL_TENSORS, *_SETTINGS, *SAMPLE_FIELDS)
-        return Problem(**{name: getattr(self, name) for name in names} | fields)
+        kept = {name: getattr(self, name) for name in names}
+        keeps_axes = getattr(fields.get("channels", self.channels), "ndim", 0) == self.channels.ndim
+        if self.samples is None and fields.get("samples") and self.batch_shape and keeps_axes:
+            axis = len(self.batch_shape) - 1
+            for name in ("power", "noise", "serving", "weights", "antenna_power"):
+                # Only the channels had that axis: this class broadcast the others to it.
+                value = kept[name]
+                if value is not None and (value.stride(axis) == 0 or value.shape[axis] == 1):
+                    kept[name] = value.select(axis, 0)
+        return Problem(**kept | fields)
 
     def to(self, *args: Any, **kwargs: Any) -> "Problem":
         """Return the problem on another device or with another complex dtype, as `Tensor.to`."""

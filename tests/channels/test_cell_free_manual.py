@@ -1,5 +1,6 @@
 """The examples and commands of docs/cell-free.md and docs/channel-model.md."""
 
+import math
 import shlex
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 from cli_support import succeed
 from manual_support import blocks
 
+from ucn_torch import check_precoder, sum_rate
 from ucn_torch.cli.run import main
 
 SMALL = ("channels.access_points=10", "channels.antennas=2", "channels.users=4", "drops=1")
@@ -27,6 +29,10 @@ def test_the_examples_show_what_the_page_says():
     assert rates.min() < fair.min() < least <= names["found"].upper_bound <= 1.00101 * least
     assert rates.sum() > fair.sum()
     assert names["hardened"].sum() < names["expected"].sum() < names["achieved"].sum()
+    design = names["design"].replace(samples=6, rate="hardening", power_limit="mean")
+    book, ours = names["book_p_mmse"](design), names["PMMSEPrecoder"]()(design)
+    check_precoder(design, book)
+    assert sum_rate(design, book) < sum_rate(design, ours) < 1.3 * sum_rate(design, book)
 
 
 def test_the_generators_examples_have_their_shapes():
@@ -45,7 +51,6 @@ def test_the_commands_run_on_a_smaller_network(command, tmp_path, monkeypatch):
     program, *words = shlex.split(command, comments=True)
     assert program == "ucn-run"
     succeed(main, *(word for word in words if not word.startswith("drops=")), *SMALL)
-    methods = [word for word in words if word.startswith("method=")]
-    assert len(list(tmp_path.rglob("result.json"))) == 1 + "".join(methods).count(",")
+    assert len(list(tmp_path.rglob("result.json"))) == math.prod(1 + w.count(",") for w in words)
     if "output_dir=outputs/cell_free" in words:
         assert Path("outputs/cell_free/gathered_cdf.png").read_bytes().startswith(b"\x89PNG")

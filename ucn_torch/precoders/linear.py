@@ -14,6 +14,7 @@ class MRTPrecoder(Precoder):
     """Maximum-ratio transmission: each stream is sent along its user's conjugate channel.
 
     Every user gets the same power, and then each BS is scaled to its limit. Weights are ignored.
+    For a group of samples, a user's channel is their strongest mode: its eigenbeam.
 
     Example:
         >>> one_user = Problem(np.array([[[3, 4j]]]), power=25.0, noise=1.0)

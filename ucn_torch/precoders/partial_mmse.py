@@ -32,7 +32,8 @@ class PMMSEPrecoder(Precoder):
     for the users k that share a BS with t, their conjugate channels u and error covariances R. Its
     power is `gain^gain_exponent / share^share_exponent`, divided by the load of the fullest BS in
     its cluster, so that every limit holds on every draw. `gain` is summed over the cluster, and
-    `share` is the most of the user's power that one BS sends.
+    `share` is the most of the user's power that one BS sends. With `power_limit="mean"` or
+    `rate="hardening"`, all of these are means over the samples, as in the book.
 
     Args:
         uplink_power: p, in watts. None: half a BS's limit, as in the book, or if that is less, the

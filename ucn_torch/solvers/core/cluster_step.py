@@ -33,8 +33,8 @@ def cluster_rzf(network: Network, shaping: Shaping, factors: Factors = UNCORRECT
     position = scale(directions, links.of_users(amplitude))
     loads = network.ties.steady(network.limits.loads(links, position)).amax(2).clamp_min(TINY)
     mean = loads.sum(1, keepdim=True) / profile.stations[:, None]
-    factors = torch.maximum(loads, loads.amax(1, keepdim=True) ** 0.7 * mean**0.3).rsqrt()
-    position = links.scale(position, factors)
+    cut = torch.maximum(loads, loads.amax(1, keepdim=True) ** 0.7 * mean**0.3).rsqrt()
+    position = links.scale(position, cut)
     return shrink_together(network, position, _COMMON) if clips_draws(network) else position
 
 
