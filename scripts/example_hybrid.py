@@ -7,6 +7,7 @@ ones. Run `python scripts/example_hybrid.py`.
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -18,7 +19,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # prefer this chec
 from ucn_torch import Problem, SymplecticPrecoder, dbm_to_watts, sum_rate
 from ucn_torch.channels import CellFree
 
-ACCESS_POINTS, ANTENNAS, CHAINS, USERS = 4, 16, 2, 6
+NETWORK, CHAINS = CellFree(access_points=4, antennas=16, users=6, side=250), 2
 POWER, NOISE = dbm_to_watts(23), dbm_to_watts(-94)
 ERROR_STD = (NOISE / dbm_to_watts(20)) ** 0.5  # of each coefficient, from one pilot of 20 dBm
 BATCH_SIZE, TEST_DRAWS = 32, 128
@@ -50,8 +51,7 @@ def true_rate(channels: Tensor) -> Tensor:
 def run(*, steps: int, draws: int, picture: Path) -> dict[str, float]:
     """Train on `draws` fading draws of one layout, and return the mean sum rates on fresh ones."""
     torch.manual_seed(0)
-    sizes = {"access_points": ACCESS_POINTS, "antennas": ANTENNAS, "users": USERS}
-    network = CellFree(**sizes, side=250, fading_draws=TEST_DRAWS + draws)
+    network = replace(NETWORK, fading_draws=TEST_DRAWS + draws)
     test, training = network.drop(0).channels.split([TEST_DRAWS, draws])
     analog = AnalogStage(training)
     optimizer = torch.optim.Adam(analog.parameters(), lr=0.1)

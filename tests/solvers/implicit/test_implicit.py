@@ -20,6 +20,7 @@ from ucn_torch import (
     user_rates,
 )
 from ucn_torch.channels import CellFree
+from ucn_torch.solvers.core import limits
 from ucn_torch.solvers.implicit import adjoint
 
 FIELDS = ("channels", "power", "noise", "weights")
@@ -123,8 +124,12 @@ def test_samples_match_finite_differences(sampling, either_preconditioner, devic
     ],
     ids=str,
 )
-def test_samples_with_other_fields_match_finite_differences(features, sampling, options, device):
+def test_samples_with_other_fields_match_finite_differences(
+    features, sampling, options, monkeypatch, device
+):
     """The sizes are those at which the solver converges soon."""
+    # The floor on inactive limits' multipliers moves the solver's slopes off the optimum's, by 4%.
+    monkeypatch.setattr(limits, "_FLOOR", 1e-5)
     options = {"samples": 3, "snr_db": 0, "device": device} | options
     assert_matches_differences(implicit(80), sampled(*features, sampling=sampling, **options), 0.02)
 

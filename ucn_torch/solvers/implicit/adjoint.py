@@ -28,6 +28,8 @@ _PARALLEL = 1e5
 _ERRORS = (1e-6, 0.03)
 # It may take this many steps for each factor of e in that accuracy.
 _STEPS_PER_NAT = 2.5
+# Steps that refine the solution first. With a block for each BS, moving all at once gains little.
+_REFINEMENTS = {user_blocks: 3, station_blocks: 1}
 
 
 def linearised_loss(
@@ -62,8 +64,10 @@ def linearised_loss(
         with torch.no_grad():
             near, blocks = view.point._replace(position=position), layout(view.network, chosen)
             limits = ActiveLimits(view.network, near, gradient, blocks, full_power)
+        with torch.no_grad(), native_kernels([precoder]):
+            refined = _refined(network, point, gradient, limits, _REFINEMENTS[layout])
         part = scale(force, (wanted if chosen is None else wanted & chosen) / shares)
-        loss = loss + shares * _through_solution(network, point, gradient, limits, part)
+        loss = loss + shares * _through_solution(network, limits, part, *refined)
     return loss
 
 
@@ -85,11 +89,14 @@ def _normalised(network: Network, vector: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _through_solution(
-    network: Network, point: Point, gradient: Tensor, limits: ActiveLimits, force: Tensor
+    network: Network,
+    limits: ActiveLimits,
+    force: Tensor,
+    position: Tensor,
+    multipliers: Tensor,
+    error: Tensor,
 ) -> Tensor:
     links, shares = network.links, entry_shares(network)
-    with torch.no_grad(), native_kernels([force]):
-        position, multipliers, error = _refined(network, point, gradient, limits)
     gradient = network.gradient(network.point(position.requires_grad_()))
 
     def hessian(move: Tensor) -> Tensor:
@@ -105,26 +112,29 @@ def _through_solution(
 
 
 def _refined(
-    network: Network, point: Point, gradient: Tensor, limits: ActiveLimits
+    network: Network, point: Point, gradient: Tensor, limits: ActiveLimits, steps: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Take one step with the mass. Return the position, multipliers and relative error `[N]`.
+    """Take a few steps with the mass. Return the position, multipliers and relative error `[N]`.
 
     At high SINR, a solve whose rate has converged can still leave the interference, and with it
     the derivative of G, far from their final values.
     """
     multipliers = limits.multipliers
-    rest, move, absorbed = limits.project(gradient + limits.weighted(multipliers, point.position))
-    multipliers = multipliers - absorbed
 
     def lagrangian(point: Point) -> Tensor:
         position = point.position
         return point.value - _dot(network, position, limits.weighted(multipliers, position))
 
-    before, moved = lagrangian(point), network.point(point.position - move)
-    rounding = 64 * torch.finfo(before.dtype).eps * point.value
-    position = select(lagrangian(moved) >= before - rounding, moved.position, point.position)
+    for step in range(steps):
+        gradient = network.gradient(point) if step else gradient
+        force = gradient + limits.weighted(multipliers, point.position)
+        rest, move, absorbed = limits.project(force)
+        multipliers, moved = multipliers - absorbed, network.point(point.position - move)
+        rounding = 64 * torch.finfo(point.value.dtype).eps * point.value
+        gains = lagrangian(moved) >= lagrangian(point) - rounding
+        point = Point(*(select(gains, *pair) for pair in zip(moved, point, strict=True)))
     error = safe_divide(_dot(network, rest, move), limits.worth).clamp_min(0).sqrt()
-    return position, multipliers, error
+    return point.position, multipliers, error
 
 
 def _conjugate_gradients(
