@@ -242,3 +242,20 @@ def test_receivers(seed, batch, users, antennas, streams, scale):
 def test_eigenvectors(size, scale):
     matrices = scale * Draw(size).definite(3, 2, size=size)
     assert_paths_agree(lambda: diagonalise(matrices), 1e-4)
+
+
+def test_arguments_broadcast_as_in_pytorch_and_others_never_reach_a_kernel():
+    draw = Draw(0)
+    serving = torch.eye(4, dtype=torch.bool).expand(3, 4, 4)
+    links = Links.of(draw.complex(3, 4, 4, 2), serving)
+    clusters, priced, weights = (
+        Clusters(links, serving, 1),
+        draw.complex(3, 4, 4),
+        draw.positive(3, 1, 4),
+    )
+    diagonal = draw.positive(3, 4, 1)
+    assert_paths_agree(
+        lambda: cluster_systems(clusters, weights, priced, None, 0.0)(diagonal, None)
+    )
+    with native_kernels([]), pytest.raises(RuntimeError, match="size"):
+        cluster_systems(clusters, weights[:2], priced, None, 0.0)

@@ -108,17 +108,18 @@ def cluster_systems(
     channels, stations, slots = map(
         array, (clusters.conj_channels, clusters.stations, clusters.slots)
     )
-    batch, _, receivers, antennas = channels.shape
+    batch, count, receivers, antennas = channels.shape
     stations, slots = (listed.reshape(-1, listed.shape[2]) for listed in (stations, slots))
     size, groups = stations.shape[1] * antennas, -(-len(stations) // lanes_of(channels))
     # PyTorch's memory is aligned to whole vectors.
     systems = clusters.conj_channels.new_empty(groups, _triangle(size), lanes_of(channels)).numpy()
+    gains = batch, len(stations) // batch, receivers
     depth = -(-receivers // -(-receivers // _DEPTH))
     _grams(
         channels,
         stations,
-        array(weights),
-        array(priced),
+        array(weights, *gains),
+        array(priced, *gains),
         depth,
         systems,
         tasks=groups,
@@ -127,7 +128,7 @@ def cluster_systems(
         scratch=depth * (size + 3 + antennas),
     )
     shape = batch, clusters.slot_count, antennas
-    start = np.zeros(shape, channels.dtype) if origin is None else array(origin)
+    start = np.zeros(shape, channels.dtype) if origin is None else array(origin, *shape)
 
     def solve(diagonal: Tensor, matrix: Tensor | None) -> Tensor:
         position = clusters.conj_channels.new_zeros(shape)
@@ -136,8 +137,10 @@ def cluster_systems(
             systems,
             stations,
             slots,
-            array(diagonal),
-            np.empty((0,) * 4, start.dtype) if matrix is None else array(matrix),
+            array(diagonal, batch, count, diagonal.shape[2]),
+            np.empty((0,) * 4, start.dtype)
+            if matrix is None
+            else array(matrix, batch, count, antennas, antennas),
             lift,
             position.numpy(),
             tasks=groups,
@@ -246,7 +249,10 @@ def _minimise(
 
 
 def cluster_grams(clusters: Any, rows: Tensor) -> Tensor:
-    channels, stations = array(rows), array(clusters.stations)
+    channels, stations = (
+        array(rows, *clusters.serving.shape[:2], *rows.shape[2:]),
+        array(clusters.stations),
+    )
     batch, count, size, antennas = channels.shape
     grams = rows.new_empty(batch, stations.shape[1], size, size)
     _summed_grams(
@@ -292,8 +298,8 @@ def solve_lifted(gram: Tensor, regulariser: Tensor, row: Tensor, lift: float) ->
     rows = array(row).reshape(-1, size)
     _solve_each(
         rows,
-        array(gram.mT).reshape(-1),
-        array(regulariser.expand(row.shape)).reshape(-1),
+        array(gram.mT, *row.shape, size).reshape(-1),
+        array(regulariser, *row.shape).reshape(-1),
         lift,
         result.numpy().reshape(-1),
         tasks=-(-len(rows) // lanes_of(rows)),

@@ -42,8 +42,13 @@ routine = register_jitable(**_OPTIONS)
 inline_routine = register_jitable(forceinline=True, **_OPTIONS)
 
 
-def array(tensor: Tensor) -> np.ndarray:
-    """Return a tensor as a contiguous array, on the same memory if it is contiguous."""
+def array(tensor: Tensor, *shape: int) -> np.ndarray:
+    """Return a tensor as a contiguous array, on the same memory if it is contiguous.
+
+    It is broadcast to `shape`, or refused: a kernel trusts its arguments' sizes to agree.
+    """
+    if shape and tensor.shape != shape:
+        tensor = tensor.expand(shape)
     try:
         return tensor.contiguous().numpy()
     except RuntimeError:

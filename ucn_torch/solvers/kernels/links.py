@@ -17,8 +17,8 @@ from ucn_torch.solvers.kernels.simd import no_rows, numbers, scaled, with_lane, 
 from ucn_torch.solvers.kernels.tiles import adjacent_rows, conjugate, gather, multiply, scatter
 
 
-def reals(vector: Tensor) -> np.ndarray:
-    values = array(vector)
+def reals(vector: Tensor, *shape: int) -> np.ndarray:
+    values = array(vector, *shape)
     return values.view(np.float32 if values.itemsize == 8 else np.float64)
 
 
@@ -35,7 +35,9 @@ def effective_channel(links: Any, position: Tensor) -> Tensor:
 
 def add_effective(links: Any, position: Tensor, effective: Tensor) -> None:
     channels, users, widths, first = links.packing
-    rows, receivers = array(position), effective.shape[2]
+    rows, receivers = array(position, *users.shape, channels.shape[3]), channels.shape[2]
+    if effective.shape[::2] != (len(rows), receivers) or not effective.is_contiguous():
+        raise ValueError(f"the effective channel {list(effective.shape)} does not fit these links")
     flops, other = 8 * rows.size * receivers, 40 * users.size * receivers
     # BSs add to the same streams, so threads share an instance's receivers and not its BSs.
     parts = -(-thread_count(flops + other) // len(rows))
@@ -98,17 +100,22 @@ def _add_effective(
 
 
 def combine(links: Any, coefficients: Tensor) -> Tensor:
-    return _combine(links.packing, array(coefficients))
+    batch, _, receivers, _ = links.conj_channels.shape
+    return _combine(links.packing, array(coefficients, batch, links.user_count, receivers))
 
 
 def priced_sum(links: Any, effective: Tensor, price: Tensor, own: Tensor) -> Tensor:
-    return _combine(links.packing, array(effective), array(price), array(own))
+    (batch, receivers, _), group = links.conj_channels.shape, own.shape[2]
+    priced = array(effective, batch, receivers // group, receivers), array(price, batch, receivers)
+    return _combine(links.packing, *priced, array(own, *links.packing.users.shape, group))
 
 
 def times(links: Any, vector: Tensor, matrices: Tensor) -> Tensor:
     _, users, widths, first = links.packing
     slots = np.where(users < 0, -1, np.arange(users.shape[1]))
-    return _combine((array(matrices), slots, widths, first), array(vector))
+    size = vector.shape[2]
+    of_stations = array(matrices, len(users), len(widths), size, size)
+    return _combine((of_stations, slots, widths, first), array(vector, *users.shape, size))
 
 
 def _combine(
@@ -194,11 +201,10 @@ def runs_of(widths: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _binned_inner(a: Tensor, b: Tensor, bins: np.ndarray, count: int) -> Tensor:
-    if a.shape != b.shape:
-        a, b = torch.broadcast_tensors(a, b)
-    first = reals(a)
+    shape = max(a.shape[0], b.shape[0]), bins.shape[1], max(a.shape[2], b.shape[2])
+    first = reals(a, *shape)
     sums = np.zeros((len(first), count), first.dtype)
-    second = first if b is a else reals(b)
+    second = first if b is a else reals(b, *shape)
     _inner(first, second, bins, sums, tasks=len(first), other=16 * first.size)
     return torch.from_numpy(sums)
 
@@ -222,14 +228,17 @@ def constrained(
     full_power: bool,
     bounds: tuple[float, float, float],
 ) -> Tensor:
-    result, (ends, _) = free.new_empty(free.shape), runs_of(links.packing.widths)
-    vectors = [reals(vector).reshape(len(free), -1) for vector in (position, free, normal, result)]
+    shape = *links.packing.users.shape, free.shape[2]
+    result, (ends, _) = free.new_empty(shape), runs_of(links.packing.widths)
+    vectors = [
+        reals(vector, *shape).reshape(shape[0], -1) for vector in (position, free, normal, result)
+    ]
     _project(
         *vectors,
         ends * (2 * free.shape[2]),
         full_power,
         tuple(bounds),
-        tasks=len(free) * (len(ends) - 1),
+        tasks=shape[0] * (len(ends) - 1),
         other=40 * vectors[0].size,
     )
     return result
@@ -284,7 +293,9 @@ def onto_limit(
 
 
 def leaked_power(links: Any, position: Tensor, covariances: Tensor) -> Tensor:
-    errors, rows = reals(covariances.flatten(3)), array(position)
+    rows = array(position, *links.users.shape, position.shape[2])
+    sizes = len(rows), len(links.widths), covariances.shape[2], rows.shape[2] ** 2
+    errors = reals(covariances.flatten(3), *sizes)
     leak = np.zeros((len(rows), errors.shape[2]), errors.dtype)
     sent = np.empty((len(rows), rows.shape[2] ** 2), rows.dtype)
     ends, _ = runs_of(links.packing.widths)

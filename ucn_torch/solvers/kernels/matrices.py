@@ -238,7 +238,9 @@ def by_factors(
         return result
     if (group := rows.shape[-2] // sum(widths)) > 1:
         widths = tuple(group * width for width in widths)
-    triangles = array(factors.mT).reshape(-1, len(widths), size, size)
+    triangles = array(factors.mT, *factors.shape[:-2], size, size).reshape(
+        -1, len(widths), size, size
+    )
     source, tiles = source.reshape(-1, sum(widths), size), tiles_of(widths, lanes_of(source))
     rank = 0 if own is None else own.shape[-2]
     unused = source.reshape(-1)[:0]
@@ -249,8 +251,10 @@ def by_factors(
         forward,
         backward,
         rank,
-        unused if own is None else array(own).reshape(-1),
-        unused if relief is None else array(relief).reshape(-1),
+        unused if own is None else array(own, len(triangles), sum(widths), rank, size).reshape(-1),
+        unused
+        if relief is None
+        else array(relief, len(triangles), sum(widths), rank, rank).reshape(-1),
         result.numpy().reshape(-1),
         tasks=len(source) * len(tiles),
         flops=4 * (forward + backward) * source.size * size,

@@ -20,7 +20,7 @@ def reception_of(effective: Tensor, noise: Tensor) -> Reception:
     ]
     _receive(
         gains,
-        array(noise),
+        array(noise, batch, users),
         np.empty((batch * users, antennas, antennas), np.complex128),
         np.empty((batch * users, antennas, streams), np.complex128),
         rate,

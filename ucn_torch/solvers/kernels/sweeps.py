@@ -51,14 +51,16 @@ def constrained_sweep(
         channels,
         users,
         runs_of(widths)[0],
-        array(forces.price),
-        array(forces.terms),
+        array(forces.price, batch, receivers),
+        array(forces.terms, *users.shape, rank, 4),
         forces.objective.least_share,
-        np.empty((0, 0, 0), channels.dtype) if forces.fixed is None else array(forces.fixed),
-        array(blocks.cholesky.mT),
-        array(blocks.own),
-        array(blocks.relief),
-        array(lengths),
+        np.empty((0, 0, 0), channels.dtype)
+        if forces.fixed is None
+        else array(forces.fixed, *position.shape),
+        array(blocks.cholesky.mT, batch, stations, antennas, antennas),
+        array(blocks.own, *users.shape, rank, antennas),
+        array(blocks.relief, *users.shape, rank, rank),
+        array(lengths, *users.shape),
         full_power,
         tuple(bounds),
         position.new_empty(batch, most, 2 * antennas, lanes).numpy(),
@@ -193,11 +195,11 @@ def newton_within_limit(
     curvature: Tensor, gradient: Tensor, position: Tensor, guess: Tensor, search: Any
 ) -> tuple[Tensor, Tensor]:
     start, result = array(position), position.new_empty(position.shape)
-    (batch, links, size), multipliers = start.shape, array(guess).copy()
-    tiles, matrices = -(-links // lanes_of(start)), array(curvature.mT)
+    (batch, links, size), multipliers = start.shape, array(guess, len(start)).copy()
+    tiles, matrices = -(-links // lanes_of(start)), array(curvature.mT, batch, size, size)
     _newton(
         start,
-        array(gradient),
+        array(gradient, *start.shape),
         matrices,
         tuple(map(float, search)),
         np.empty((batch, size), multipliers.dtype),
