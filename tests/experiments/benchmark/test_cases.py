@@ -146,10 +146,11 @@ def test_each_path_and_thread_count_is_timed_under_its_own_setting(measure, monk
     *cells, batch, drop = measure("native,threads", "device=cpu", "threads=1")
     assert batch["value"] == drop["value"] == 2
     assert len(cells) == 60
-    for plain, plain_share, _, share, faster, rate in zip(*[iter(cells)] * 6, strict=True):
+    for plain, plain_share, fast, share, faster, rate in zip(*[iter(cells)] * 6, strict=True):
         assert faster["value"] == 3 and rate["value"] == pytest.approx(1, abs=0.01)
-        assert share["value"] == pytest.approx(1e-6 * plain["details"]["flops"])
-        assert share["value"] == pytest.approx(3 * plain_share["value"]) and share["value"] > 0
+        assert share["value"] == pytest.approx(1e-6 * fast["details"]["flops"])
+        assert plain_share["value"] == pytest.approx(1e-6 * plain["details"]["flops"] / 3)
+        assert share["value"] > 0 and plain_share["value"] > 0
     assert "native=true" in measure("native", "native=false", "overwrite=true")[0]["text"]
 
 

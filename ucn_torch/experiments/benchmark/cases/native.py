@@ -34,7 +34,7 @@ from ucn_torch.experiments.tables import duration, rounded
 from ucn_torch.precoders.base import Precoder
 from ucn_torch.precoders.registry import PAPER_METHOD, build_method
 from ucn_torch.problem import Problem
-from ucn_torch.solvers.kernels import path_for
+from ucn_torch.solvers.kernels import kernel_flops, path_for
 
 _BATCH = 32
 _OTHER_SHAPE = cell_free(access_points=50, antennas=3, users=21)
@@ -68,8 +68,10 @@ def native(workload: Workload) -> Iterator[Measurement]:
             [*timers, matmul_timer(workload)], SHORT_REPEATS * workload.repeats
         )
         with plain_path():
-            flops = count_flops(layer, problem)
-        for column, seconds in ("Plain", plain), ("Native", fast):
+            plain_flops = count_flops(layer, problem)
+        with torch.no_grad():
+            native_flops = kernel_flops(partial(layer, problem))
+        for column, seconds, flops in ("Plain", plain, plain_flops), ("Native", fast, native_flops):
             details = {"flops": flops, "matmul_flops_per_second": 1 / per_flop}
             yield cell(seconds, details, column=column, text=duration(seconds))
             share = flops * per_flop / seconds
