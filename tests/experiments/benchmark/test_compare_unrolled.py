@@ -97,8 +97,8 @@ def test_layers_that_are_given_estimates_are_scored_on_the_truth(tmp_path, monke
 
     solve = Precoder.solve
 
-    def too_loud(self, problem):
-        found = solve(self, problem)
+    def too_loud(self, problem, **options):
+        found = solve(self, problem, **options)
         return found._replace(precoder=2 * found.precoder)
 
     monkeypatch.setattr(Precoder, "solve", too_loud)

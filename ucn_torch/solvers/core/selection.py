@@ -66,7 +66,8 @@ def selected_streams(network: Network) -> Network:
     left_out = _LEFT_OUT + _LEFT_OUT_IF_ALIGNED * _alignment(network).square()
     served = chosen[..., : plain.streams].flatten(1) > 0
     # However many are left out, together they stay small beside those that are served.
-    left_out = left_out * (served.sum(1).clamp_min(1) / (~served).sum(1)).clamp_max(1)
+    count = served.sum(1).clamp_min(1).to(left_out.dtype)
+    left_out = left_out * (count / (~served).sum(1)).clamp_max(1)
     worth = torch.where(served, 1.0, left_out[:, None])
     return network.on_modes(order[..., : plain.streams]).reweighted(plain.weights * worth)
 
