@@ -107,17 +107,17 @@ def test_the_result_is_feasible_and_worth_what_is_claimed(name, features, sampli
         assert (solution.history[:, -1] > 1.005 * solution.history[:, 0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FULL_STRENGTH)
 @pytest.mark.parametrize(
     ("features", "sampling"),
     [
         ((), "groups+mean"),
         ((), "hardening"),
+        (("fair",), "apart"),
         (("streams",), "groups"),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(("fair",), "apart"), (("streams",), "all"), (FEATURES, "hardening")]
-        ),
+        (("streams",), "all"),
+        (FEATURES, "hardening"),
     ],
     ids=named,
 )

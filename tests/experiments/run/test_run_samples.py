@@ -151,6 +151,7 @@ def test_one_subcarrier_has_no_groups(tmp_path):
     assert "group_size=2 needs several subcarriers" in message
 
 
+@pytest.mark.slow
 def test_the_benchmark_compares_methods_over_samples(tmp_path):
     options = "channels.subcarriers=4", "group_size=2", "power_limit=mean", "drops=1", "repeats=1"
     methods = "methods=[symplectic_curvature,rzf]"
