@@ -24,8 +24,8 @@ from ucn_torch.solvers.kernels import native_kernels
 
 # A loss is the objective if their gradients are parallel but for this many rounding errors.
 _PARALLEL = 1e5
-# The adjoint is solved as far as the solve has converged, within these bounds.
-_ERRORS = (1e-6, 0.03)
+# The adjoint is solved as far as the solve has converged, within these bounds for each precision.
+_ERRORS = {torch.float32: (3e-3, 0.03), torch.float64: (1e-6, 0.03)}
 # It may take this many steps for each factor of e in that accuracy.
 _STEPS_PER_NAT = 2.5
 # Steps that refine the solution first. With a block for each BS, moving all at once gains little.
@@ -125,15 +125,20 @@ def _refined(
         position = point.position
         return point.value - _dot(network, position, limits.weighted(multipliers, position))
 
+    error = torch.full_like(point.value, torch.inf)
     for step in range(steps):
+        running = error > _ERRORS[error.dtype][0]
+        if has_values(running) and not running.any():
+            break
         gradient = network.gradient(point) if step else gradient
         force = gradient + limits.weighted(multipliers, point.position)
-        rest, move, absorbed = limits.project(force)
+        rest, move, absorbed = limits.project(scale(force, running))
+        found = safe_divide(_dot(network, rest, move), limits.worth).clamp_min(0).sqrt()
+        error = torch.where(running, found, error)
         multipliers, moved = multipliers - absorbed, network.point(point.position - move)
-        rounding = 64 * torch.finfo(point.value.dtype).eps * point.value
+        rounding = 64 * torch.finfo(error.dtype).eps * point.value
         gains = lagrangian(moved) >= lagrangian(point) - rounding
         point = Point(*(select(gains, *pair) for pair in zip(moved, point, strict=True)))
-    error = safe_divide(_dot(network, rest, move), limits.worth).clamp_min(0).sqrt()
     return point.position, multipliers, error
 
 
@@ -150,7 +155,7 @@ def _conjugate_gradients(
     adjoint up. So the mass times a shift is added to it, and an instance stops before its Lanczos
     matrix gets an eigenvalue below half the shift. The adjoint is then bounded.
     """
-    tolerance = error.clamp(*_ERRORS)
+    tolerance = error.clamp(*_ERRORS[error.dtype])
     shift, steps = tolerance / 2, -_STEPS_PER_NAT * tolerance.log()
     residual, direction, absorbed = limits.project(force)
     size, momentum = dot(residual, direction), residual
@@ -158,7 +163,7 @@ def _conjugate_gradients(
     # What the earlier steps add to the next pivot of the Lanczos matrix less half the shift.
     carried = torch.zeros_like(size)
     best, least = (adjoint, absorbed), torch.full_like(size, torch.inf)
-    for index in range(math.ceil(-_STEPS_PER_NAT * math.log(_ERRORS[0]))):
+    for index in range(math.ceil(-_STEPS_PER_NAT * math.log(_ERRORS[error.dtype][0]))):
         if has_values(running) and not running.any():
             break
         change = add_scaled(hessian(direction), momentum, shift)
