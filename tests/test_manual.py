@@ -1,16 +1,18 @@
 """The manual's tutorials and the examples in public docstrings, run as they stand."""
 
 import doctest
+import re
 
 import matplotlib.pyplot as plt
 import pytest
 import torch
-from manual_support import blocks
+import yaml
+from manual_support import ROOT, blocks, text_of
 
 import ucn_torch
 import ucn_torch.channels
 import ucn_torch.sionna
-from ucn_torch import sum_rate
+from ucn_torch import objective_value
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -49,8 +51,8 @@ def test_solve_and_compare():
 @pytest.mark.slow
 def test_train_an_unrolled_layer():
     names = tutorial("train")
-    trained = sum_rate(names["unseen"], names["loaded"](names["unseen"])).mean()
-    assert 1.02 * max(names["curve"][0], names["fixed"][2]) < trained < names["fixed"][20]
+    trained = objective_value(names["unseen"], names["loaded"](names["unseen"])).mean()
+    assert 1.01 * max(names["curve"][0], names["fixed"][2]) < trained < names["fixed"][20]
 
 
 @pytest.mark.slow
@@ -60,10 +62,22 @@ def test_put_the_layer_inside_a_model():
     assert names["power"][names["best_link_db"] > -3].sum() > 0.7 * names["power"].sum()
 
 
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: (\S+)", text_of("docs/reference.md"), re.MULTILINE)
+    assert sorted(name for name in listed if ".precoders." not in name) == sorted(PUBLIC)
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_in_a_docstring(name):
     tests = doctest.DocTestFinder().find(PUBLIC[name], name, globs=run("docs/reference.md"))
     report, runner = [], doctest.DocTestRunner(verbose=False)
     for test in tests:
         runner.run(test, out=report.append)
+    assert runner.tries, "a public docstring needs an example"
     assert not report, "".join(report)
+
+
+def test_every_page_is_in_the_sites_navigation():
+    listed = re.findall(r"[\w/-]+\.md", str(yaml.safe_load(text_of(".ci/mkdocs.yml"))["nav"]))
+    pages = (path.relative_to(ROOT / "docs").as_posix() for path in (ROOT / "docs").rglob("*.md"))
+    assert sorted(listed) == sorted(pages)

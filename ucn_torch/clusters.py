@@ -13,7 +13,7 @@ def rsrp(channels: Tensor, *, rx_antennas: int | None = None) -> Tensor:
 
     With `rx_antennas`, the channels are `[..., B, K, N, M]`, and the sum is over both ends.
 
-    Example:
+    Examples:
         >>> rsrp(torch.tensor([[[3, 4j]]])).round()
         tensor([[25.]])
     """
@@ -36,7 +36,7 @@ def select_clusters(
     Each user takes its `size` strongest BSs, or those within `gap_db` of its strongest, or with
     both options the BSs that meet both. A tie goes to the lower BS index.
 
-    Example:
+    Examples:
         >>> select_clusters(channels, 2).sum(0)
         tensor([2, 2, 2, 2])
     """
@@ -48,7 +48,7 @@ def select_clusters_by_rsrp(
 ) -> Tensor:
     """As `select_clusters`, from linear gains `[..., B, K]` such as a mean over subcarriers.
 
-    Example:
+    Examples:
         >>> select_clusters_by_rsrp(torch.tensor([[1.0], [0.5], [0.01]]), gap_db=10).flatten()
         tensor([ True,  True, False])
     """

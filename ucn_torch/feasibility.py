@@ -17,7 +17,7 @@ _SLACK = 1e-5
 def power_used(precoder: Tensor, *, streams: int | None = None) -> Tensor:
     """Return the watts that each BS sends, `[..., B]`. Give `streams` for `[..., B, K, D, M]`.
 
-    Example:
+    Examples:
         >>> power_used(precoder).round()
         tensor([10., 10., 10.])
     """
@@ -33,7 +33,7 @@ def check_precoder(problem: Problem, precoder: Any) -> None:
     The message names the first fault. Limits hold for each instance, to 1e-5 of themselves: with
     `samples`, on each of them or in their mean, as `power_limit` says.
 
-    Example:
+    Examples:
         >>> check_precoder(problem, precoder)
         >>> check_precoder(problem, 2 * precoder)  # doctest: +IGNORE_EXCEPTION_DETAIL
         Traceback (most recent call last):

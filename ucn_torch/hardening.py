@@ -88,7 +88,7 @@ def hardening_bound(problem: Problem, precoder: Tensor, *, known: Tensor | None 
             several streams, their rotation) is first set so that its gain on them is positive.
             Pass it for iterative methods: they leave that phase to chance, which cancels the mean.
 
-    Example:
+    Examples:
         >>> model = Rayleigh(base_stations=3, users=4, antennas=2, subcarriers=50, gain_db=0)
         >>> draws = Problem(model.drop(seed=0).channels, power=10.0, noise=1.0)
         >>> precoders = RZFPrecoder()(draws)

@@ -56,7 +56,7 @@ class Problem:
         rate: `mean`: a user's mean rate over the samples. `hardening`: the use-and-then-forget
             bound, for users who know only their mean gain.
 
-    Example:
+    Examples:
         >>> Problem(channels, power=1.0, noise=0.1, serving=select_clusters(channels, 2)).noise
         tensor([0.1000, 0.1000, 0.1000, 0.1000])
         >>> band = Rayleigh(base_stations=3, users=4, antennas=2, subcarriers=24).drop(0).channels

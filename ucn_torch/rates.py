@@ -34,7 +34,7 @@ def sinr(problem: Problem, precoder: Tensor) -> Tensor:
     With `samples` it is each sample's, `[..., S, K, (D)]`, but with `rate="hardening"` the one
     SINR of the bound, `[..., K, (D)]`.
 
-    Example:
+    Examples:
         >>> one_link = Problem(np.array([[[2j]]]), power=1.0, noise=0.5)
         >>> sinr(one_link, MRTPrecoder()(one_link)).round().tolist()
         [8.0]
@@ -51,7 +51,7 @@ def user_rates(problem: Problem, precoder: Tensor) -> Tensor:
     With `samples` it is the mean of that over them. With `rate="hardening"`, A is instead the mean
     gain over the samples, and R the mean of all else that the user receives.
 
-    Example:
+    Examples:
         >>> torch.allclose(user_rates(problem, precoder), torch.log2(1 + sinr(problem, precoder)))
         True
     """
@@ -61,7 +61,7 @@ def user_rates(problem: Problem, precoder: Tensor) -> Tensor:
 def sum_rate(problem: Problem, precoder: Tensor) -> Tensor:
     """Return the weighted sum rate in bit/s/Hz, `[...]`.
 
-    Example:
+    Examples:
         >>> torch.allclose(sum_rate(problem, precoder), user_rates(problem, precoder).sum())
         True
     """
@@ -73,7 +73,7 @@ def geometric_mean_rate(problem: Problem, precoder: Tensor) -> Tensor:
 
     Users that no serving BS can reach are left out.
 
-    Example:
+    Examples:
         >>> rates = user_rates(problem, precoder)
         >>> torch.allclose(geometric_mean_rate(problem, precoder), rates.log().mean().exp())
         True
@@ -86,7 +86,7 @@ def geometric_mean_rate(problem: Problem, precoder: Tensor) -> Tensor:
 def objective_value(problem: Problem, precoder: Tensor) -> Tensor:
     """Return `sum_rate` or `geometric_mean_rate`, whichever is the problem's objective.
 
-    Example:
+    Examples:
         >>> fair = problem.replace(objective="proportional_fair")
         >>> torch.equal(objective_value(fair, precoder), geometric_mean_rate(fair, precoder))
         True
@@ -101,7 +101,7 @@ def receive_combiners(problem: Problem, precoder: Tensor) -> Tensor:
     User k estimates its symbol d as `sum(combiners[k, d] * y[k])`, with no conjugate. With
     `samples` they have that axis before K, unless `rate="hardening"`: then one serves all samples.
 
-    Example:
+    Examples:
         >>> mimo = Problem(channels.view(3, 2, 2, 2), power=1, noise=1, rx_antennas=2, streams=1)
         >>> receive_combiners(mimo, RZFPrecoder()(mimo)).shape
         torch.Size([2, 1, 2])

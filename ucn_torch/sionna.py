@@ -71,7 +71,7 @@ def channels_from_ofdm(h_freq: Tensor | np.ndarray) -> Tensor:
         Complex `[batch, time, subcarrier, B, K, (N), M]`. The axis `N` is there if users have
         several antennas: give `Problem` that number as `rx_antennas`.
 
-    Example:
+    Examples:
         >>> h_freq = torch.ones(1, 4, 1, 3, 8, 14, 64, dtype=torch.complex64)
         >>> channels_from_ofdm(h_freq).shape
         torch.Size([1, 14, 64, 3, 4, 8])
@@ -98,7 +98,7 @@ def channels_from_cir(
     Returns:
         Complex `[batch, time, subcarrier, B, K, (N), M]`, as `channels_from_ofdm`.
 
-    Example:
+    Examples:
         >>> a, tau = np.ones((4, 1, 3, 8, 5, 1), complex), np.full((4, 3, 5), 1e-6)
         >>> channels_from_cir(a, tau, frequencies=30e3 * np.arange(12)).shape
         torch.Size([1, 12, 3, 4, 8])
@@ -161,7 +161,7 @@ def precoder_to_sionna(
     Returns:
         `[..., B, M, K]`, or `[..., B, M, K * D]` with user k's stream d in column `k * D + d`.
 
-    Example:
+    Examples:
         >>> precoder_to_sionna(precoder).shape
         torch.Size([3, 2, 4])
     """

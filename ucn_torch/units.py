@@ -10,7 +10,7 @@ from torch import Tensor
 def dbm_to_watts(dbm: Any) -> Any:
     """Return the power in watts: 30 dBm is 1 W. A list gives an array.
 
-    Example:
+    Examples:
         >>> dbm_to_watts(30)
         1.0
     """
@@ -22,7 +22,7 @@ def dbm_to_watts(dbm: Any) -> Any:
 def watts_to_dbm(watts: Any) -> Any:
     """Return the power in dBm: 0 W is minus infinity. A list gives an array.
 
-    Example:
+    Examples:
         >>> watts_to_dbm(0.1)
         20.0
     """

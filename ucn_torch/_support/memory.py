@@ -7,7 +7,7 @@ _limit_gib = 16.0
 def memory_limit() -> float:
     """Return the limit in GiB on one problem or one read from a file (16 unless set).
 
-    Example:
+    Examples:
         >>> memory_limit() > 0
         True
     """
@@ -17,7 +17,7 @@ def memory_limit() -> float:
 def set_memory_limit(gib: float) -> None:
     """Set the limit for this process, in GiB. `math.inf` lifts it.
 
-    Example:
+    Examples:
         >>> before = memory_limit()
         >>> set_memory_limit(64)
         >>> set_memory_limit(before)

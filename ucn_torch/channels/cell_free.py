@@ -46,7 +46,7 @@ class CellFree:
         pilot_noise_dbm: At each antenna of an AP.
         dtype: `torch.complex64` or `torch.complex128`: the same drop, up to rounding.
 
-    Example:
+    Examples:
         >>> CellFree(pilots=10, fading_draws=3).drop(seed=0).estimates.channels.shape
         torch.Size([3, 100, 40, 4])
     """

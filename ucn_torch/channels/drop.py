@@ -52,7 +52,7 @@ class Drop(ABC):
         serving: The serving mask `[B, K]` if the drop brings its own, else `None`.
         gains: The mean power of one coefficient `[B, K]` if the model fixes it, else `None`.
 
-    Example:
+    Examples:
         >>> drop = UMa(sites=1, users=10, subcarriers=2048).drop(seed=0)
         >>> drop.read(100, 104).shape  # four subcarriers, without computing the others
         torch.Size([4, 3, 10, 128])

@@ -26,7 +26,7 @@ def with_error(drop: DropReader, error_db: float, seed: int) -> DropReader:
         error_db: The error's power over the channel's (the normalised MSE), below 0.
         seed: Of the errors, which are independent between subcarriers.
 
-    Example:
+    Examples:
         >>> from ucn_torch.channels import UMa
         >>> drop = with_error(UMa(sites=1, users=10).drop(0), error_db=-10, seed=0)
         >>> drop.read_estimates(0, 1).error_variance.shape

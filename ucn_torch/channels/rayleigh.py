@@ -24,7 +24,7 @@ class Rayleigh:
             best link in `UMa()`, so the same powers and noise suit both; 0 gives unit variance.
         dtype: `torch.complex64` or `torch.complex128`: the same drop, up to rounding.
 
-    Example:
+    Examples:
         >>> Rayleigh(base_stations=2, users=4, antennas=8).drop(seed=0).channels.shape
         torch.Size([2, 4, 8])
     """

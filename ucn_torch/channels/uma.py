@@ -61,7 +61,7 @@ class UMa:
         time: The instant in seconds. One seed at several instants gives one drop as it ages.
         dtype: `torch.complex64` or `torch.complex128`: the same drop, up to rounding.
 
-    Example:
+    Examples:
         >>> UMa(sites=1, users=10).drop(seed=0).channels.shape
         torch.Size([3, 10, 128])
     """

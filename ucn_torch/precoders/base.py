@@ -45,7 +45,7 @@ class Solution(NamedTuple):
         converged: bool `[...]`, whether `tolerance` was met. If not, more iterations may gain.
         trajectory: the value of each iterate, `[..., n + 1]`. Unlike `history`, it can fall.
 
-    Example:
+    Examples:
         >>> solution = WMMSEPrecoder(iterations=10).solve(problem)
         >>> torch.allclose(solution.history[-1], sum_rate(problem, solution.precoder))
         True
@@ -67,7 +67,7 @@ class Precoder(nn.Module):
     Attributes:
         iterations: the most iterations that the method takes; 0 for a closed form.
 
-    Example:
+    Examples:
         >>> class HalfPower(Precoder):
         ...     def forward(self, problem):
         ...         return MRTPrecoder()(problem) / 2**0.5

@@ -69,7 +69,7 @@ def optimize_clusters(
     Raises:
         ValueError: if the budget cannot give each user a BS.
 
-    Example:
+    Examples:
         >>> everyone = problem.replace(serving=None)
         >>> serving = optimize_clusters(everyone, 2)
         >>> precoder = SymplecticPrecoder(mass="curvature")(problem.replace(serving=serving))

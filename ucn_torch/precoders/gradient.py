@@ -45,7 +45,7 @@ class GDPrecoder(_LineSearchPrecoder):
 
     It takes the options of every iterative precoder. The `auto` start is a tuned RZF.
 
-    Example:
+    Examples:
         >>> GDPrecoder(iterations=5).solve(problem).history.shape
         torch.Size([6])
     """
@@ -59,7 +59,7 @@ class NAGDPrecoder(_LineSearchPrecoder):
 
     It takes the options of every iterative precoder. The `auto` start is a tuned RZF.
 
-    Example:
+    Examples:
         >>> NAGDPrecoder(iterations=5).solve(problem).history.shape
         torch.Size([6])
     """
@@ -74,7 +74,7 @@ class RCGPrecoder(_LineSearchPrecoder):
     It moves on the manifold where every BS that has users sends at its limit. It takes the
     options of every iterative precoder. The `auto` start is a tuned RZF.
 
-    Example:
+    Examples:
         >>> power_used(RCGPrecoder()(problem)).round()
         tensor([10., 10., 10.])
     """

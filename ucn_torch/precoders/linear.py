@@ -16,7 +16,7 @@ class MRTPrecoder(Precoder):
     Every user gets the same power, and then each BS is scaled to its limit. Weights are ignored.
     For a group of samples, a user's channel is their strongest mode: its eigenbeam.
 
-    Example:
+    Examples:
         >>> one_user = Problem(np.array([[[3, 4j]]]), power=25.0, noise=1.0)
         >>> MRTPrecoder()(one_user).abs().flatten().round().tolist()
         [3.0, 4.0]
@@ -39,7 +39,7 @@ class RZFPrecoder(Precoder):
             inverts its own channels to all users, with regulariser
             `its user count * noise / its power`, which suits clusters of one BS.
 
-    Example:
+    Examples:
         >>> RZFPrecoder(variant="local")(problem).shape
         torch.Size([3, 4, 2])
     """

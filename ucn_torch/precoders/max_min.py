@@ -21,7 +21,7 @@ class MaxMinSolution(NamedTuple):
         converged: bool `[...]`, whether `upper_bound` is within `gap` of the rate.
         upper_bound: no precoder has a higher minimum rate, in bit/s/Hz, `[...]`.
 
-    Example:
+    Examples:
         >>> found = MaxMinPrecoder(gap=0.01).solve(problem)
         >>> bool(found.upper_bound <= 1.01 * found.history[-1])
         True
@@ -45,7 +45,7 @@ class MaxMinPrecoder(DualityPrecoder):
         gap: stop an instance once its upper bound is at most this share above its minimum rate.
         iterations: the most to take. A warning tells if they were too few.
 
-    Example:
+    Examples:
         >>> found = MaxMinPrecoder().solve(problem)
         >>> bool(user_rates(problem, found.precoder).min() <= found.upper_bound)
         True

@@ -31,7 +31,7 @@ class MinPowerSolution(NamedTuple):
         lower_bound: no precoder within the limits meets the rates with less power, in watts,
             `[...]`. It is infinite once it is proved that none meets them.
 
-    Example:
+    Examples:
         >>> one_link = Problem(np.array([[[1j]]]), power=10.0, noise=1.0)
         >>> round(MinPowerPrecoder(rates=2.0).solve(one_link).lower_bound.item(), 1)
         3.0
@@ -62,7 +62,7 @@ class MinPowerPrecoder(DualityPrecoder):
         gap: stop an instance once its power is at most this share above its lower bound.
         iterations: the most to take. A warning tells if they were too few.
 
-    Example:
+    Examples:
         >>> found = MinPowerPrecoder(rates=0.5).solve(problem)
         >>> bool(found.feasible and found.lower_bound <= power_used(found.precoder).sum())
         True

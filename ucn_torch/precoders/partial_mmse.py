@@ -41,7 +41,7 @@ class PMMSEPrecoder(Precoder):
         gain_exponent, share_exponent: the book takes -0.5 and 0.5. None: each instance takes the
             best of a few for its objective and weights.
 
-    Example:
+    Examples:
         >>> estimated = problem.replace(error_variance=0.1)
         >>> PMMSEPrecoder(gain_exponent=-0.5, share_exponent=0.5)(estimated).shape
         torch.Size([3, 4, 2])
@@ -88,7 +88,7 @@ class LPMMSEPrecoder(Precoder):
         gain_exponent: the book takes 0.5. None: each instance takes the best of a few for its
             objective and weights, which is the only step that needs other BSs' channels.
 
-    Example:
+    Examples:
         >>> power_used(LPMMSEPrecoder(gain_exponent=0.5)(problem)).round()
         tensor([10., 10., 10.])
     """

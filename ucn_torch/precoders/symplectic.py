@@ -36,7 +36,7 @@ class SymplecticPrecoder(RattlePrecoder):
             intermediates.
         start, starts, seed, tolerance: as for every iterative precoder.
 
-    Example:
+    Examples:
         >>> layer = SymplecticPrecoder(mass="curvature")  # the default mass is the paper's
         >>> bool(sum_rate(problem, layer(problem)) > sum_rate(problem, precoder))
         True

@@ -57,8 +57,11 @@ class UnrolledPrecoder(RattlePrecoder):
         training_range: `[low, high]` of `snr_db`, `cluster_size`, `crowding` and `rx_antennas` in
             training, or None. The first solve outside it warns, unless it is compiled.
 
-    Example:
-        >>> precoder = UnrolledPrecoder.from_pretrained("uma-curvature-3")(problem)
+    Examples:
+        >>> channels = CellFree().drop(seed=0).channels
+        >>> drop = Problem(channels, power=0.2, noise=4e-13, serving=select_clusters(channels, 10))
+        >>> UnrolledPrecoder.from_pretrained("cellfree-curvature-3")(drop).shape
+        torch.Size([100, 40, 4])
     """
 
     # For the layers that were pickled before these were options.

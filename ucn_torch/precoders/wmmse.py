@@ -27,7 +27,7 @@ class WMMSEPrecoder(IterativePrecoder):
         start: `auto` is RZF, in the variant and with the users' powers that suit this method.
         backward: `unrolled` or `implicit`, as for `SymplecticPrecoder`.
 
-    Example:
+    Examples:
         >>> bool(sum_rate(problem, WMMSEPrecoder()(problem)) > sum_rate(problem, precoder))
         True
     """

@@ -39,7 +39,7 @@ class ChannelFiles:
         has_subcarrier_axis: Whether `axes` names one or `draw`, or `subcarriers` was given.
         description: Two lines that say how the files are read.
 
-    Example:
+    Examples:
         >>> np.save("drops.npy", np.ones((5, 3, 4, 8), complex))
         >>> files = open_channels("drops.npy", axes="drop-bs-user-antenna")
         >>> len(files), files.shape
@@ -284,7 +284,7 @@ def open_channels(
         skip_columns: How many leading columns of a text file hold labels.
         first_bs: 0 or 1: the number of the first BS in `serving_key`, if its values do not show it.
 
-    Example:
+    Examples:
         >>> np.save("band.npy", np.ones((4, 3, 8, 64), complex))
         >>> files = open_channels("band.npy", axes="user-bs-antenna-subcarrier")
         >>> files[0].read(10, 12).shape
@@ -307,7 +307,7 @@ def load_channels(
     files of a folder or glob are drops; a subcarrier axis if `axes` names one or `draw`, or
     `subcarriers` is given; and an axis `N` if users have several antennas.
 
-    Example:
+    Examples:
         >>> np.save("drop.npy", np.ones((4, 3, 8), complex))
         >>> load_channels("drop.npy", axes="user-bs-antenna").shape
         torch.Size([3, 4, 8])

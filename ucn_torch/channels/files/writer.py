@@ -56,7 +56,7 @@ def save_precoder(
         group_size: How many neighbouring subcarriers or draws share a precoder. Above 1, their
             axis has an entry for each group, and the file holds `group_size` too.
 
-    Example:
+    Examples:
         >>> save_precoder("precoder.mat", precoder, extras={"power_dbm": 40.0})
         >>> torch.equal(load_channels("precoder.mat", axes="bs-user-antenna"), precoder)
         True
