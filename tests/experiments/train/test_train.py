@@ -30,7 +30,9 @@ def weights(source):
 
 
 @pytest.mark.parametrize("mass", ["identity", "curvature"])
-def test_training_raises_the_rate_on_the_test_drops(tmp_path, mass):
+def test_training_raises_the_rate_on_the_test_drops(tmp_path, mass, monkeypatch):
+    # With user selection the start all but solves this network, and leaves nothing to learn.
+    monkeypatch.setattr("ucn_torch.solvers.core.selection._CROWDED", torch.inf)
     ranges = {"power_dbm": 36, "cluster_size": 1, "user_share": 1}
     options = [f"data.{key}={value}" for key, value in ranges.items()]
     options += ["data.batch_size=8", "data.train_drops=32", "data.test_drops=6"]

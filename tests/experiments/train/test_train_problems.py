@@ -56,11 +56,14 @@ def sampler(channels, cluster_size=(3, 4), **settings):
 def test_training_raises_the_objective_on_the_true_channels(tmp_path, channels, settings):
     options = [f"channels.{key}={value}" for key, value in channels.items()]
     options += [f"{key}={value}" for key, value in settings.items()]
-    succeed(main, *SHORT, *options, "data.cluster_size=[3,4]", f"output_dir={tmp_path}")
+    # The choice of eigenmodes varies much between drops, and 8 steps only fit those that they met.
+    options += ["data.cluster_size=[3,4]", *["training.steps=24"] * ("streams" in settings)]
+    succeed(main, *SHORT, *options, f"output_dir={tmp_path}")
     measure = geometric_mean_rate if "objective" in settings else sum_rate
     tests = [sampler(channels, **settings).held_out("test", index) for index in range(3)]
+    # Without gradients, as in the run's own test: the kernels round differently at these SNRs.
     before, after = (
-        fmean(measure(truth, layer(design)).item() for design, truth in tests)
+        fmean(measure(truth, layer.requires_grad_(False)(design)).item() for design, truth in tests)
         for layer in (
             UnrolledPrecoder(layers=1, mass="curvature", rounds=1),
             UnrolledPrecoder.from_pretrained(tmp_path / "best.safetensors"),
