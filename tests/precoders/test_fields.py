@@ -52,6 +52,7 @@ def test_the_result_is_feasible_and_worth_what_is_claimed(name, features, device
         assert (solution.history[:, -1] > 1.01 * solution.history[:, 0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", ALONE_AND_ALL, ids=named)
 @pytest.mark.parametrize("name", FULL_STRENGTH)
 def test_autograd_finds_next_to_nothing_left_to_gain(name, features, device):
@@ -62,6 +63,7 @@ def test_autograd_finds_next_to_nothing_left_to_gain(name, features, device):
         assert polished_value(problem, start) > 1.01 * true_value(problem, start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["identity", "gd", "nagd"])
 def test_first_order_methods_reach_the_same_optimum(name, device):
     problem = problem_with(*WITHOUT_LIMITS, snr_db=0, device=device)
@@ -69,6 +71,7 @@ def test_first_order_methods_reach_the_same_optimum(name, device):
     assert_near(reached, best, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "features", "errors"),
     [

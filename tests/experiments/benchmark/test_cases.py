@@ -134,6 +134,7 @@ def test_the_cases_on_other_networks_fill_their_tables(measure, tmp_path, monkey
     assert len(tables) == 4 and not any("|  |" in table for table in tables)
 
 
+@pytest.mark.slow
 def test_each_path_and_thread_count_is_timed_under_its_own_setting(measure, monkeypatch, tmp_path):
     def timed(layer, problem):
         is_plain = path_for("cpu", torch.complex64) == "plain"

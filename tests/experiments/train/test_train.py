@@ -29,6 +29,7 @@ def weights(source):
     return UnrolledPrecoder.from_pretrained(source).state_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", ["identity", "curvature"])
 def test_training_raises_the_rate_on_the_test_drops(tmp_path, mass, monkeypatch):
     # With user selection the start all but solves this network, and leaves nothing to learn.

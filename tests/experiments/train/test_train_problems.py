@@ -42,6 +42,7 @@ def sampler(channels, cluster_size=(3, 4), **settings):
     return ProblemSampler(drops, ranges, seed=0, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channels", "settings"),
     [

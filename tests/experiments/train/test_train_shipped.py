@@ -93,6 +93,7 @@ def test_a_cell_free_recipe_runs(tmp_path, name):
     assert (record["layers"], record["rounds"]) == (layer.layers, layer.rounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UMA_GAINS)
 def test_the_weights_beat_the_fixed_mode_in_the_papers_scenario(name, paper_problem):
     assert share(name, paper_problem) > 1 + UMA_GAINS[name]

@@ -131,6 +131,7 @@ def test_several_threads_may_solve_at_once(threads):
             assert_near(found, layer(problem), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
 def test_a_forked_worker_solves_on_threads_after_its_parent_has():
     python(
