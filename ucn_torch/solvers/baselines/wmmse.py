@@ -22,8 +22,8 @@ from ucn_torch.solvers.core.cluster_step import (
 from ucn_torch.solvers.core.exposure import exposed_gram
 from ucn_torch.solvers.core.gauss_seidel import AntennaSearch, sweep
 from ucn_torch.solvers.core.limits import AntennaLimits
-from ucn_torch.solvers.core.links import StationLinks
 from ucn_torch.solvers.core.network import Network, Point, Prices
+from ucn_torch.solvers.core.station_links import StationLinks
 
 _FIRST_ROUNDS, _ROUNDS = 5, 2
 

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ucn_torch._support.tensors import abs_squared
 from ucn_torch.solvers.core.limits import ANTENNA_ROUNDS, AntennaLimits, Multipliers
-from ucn_torch.solvers.core.links import StationLinks, joined
+from ucn_torch.solvers.core.links import joined
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.products import divide, regularised_cholesky
+from ucn_torch.solvers.core.station_links import StationLinks
 
 # From a BS's number, its links, its position and the effective channel now, `[N, t, k]`, to its new
 # position. The effective channel is changed in place afterwards.

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,28 +11,13 @@ from torch import Tensor
 from ucn_torch._support.checks import has_values
 from ucn_torch._support.tensors import as_pairs, energy, inverse_sqrt, scale
 from ucn_torch.solvers.core.products import divide, whiten
+from ucn_torch.solvers.core.station_links import Packing, Slots, StationLinks, add_rows
 from ucn_torch.solvers.kernels import operator
 
 # From this many antennas and coefficients a BS, a product per BS beats a padded one on a CPU.
 _SEPARATE_ANTENNAS, _SEPARATE_COEFFICIENTS = 16, 4096
 # Adding a link's row to the effective channel costs as much as a product over this many antennas.
 _ANTENNAS_PER_ROW = 30
-
-
-class Packing(NamedTuple):
-    """The links of some BSs in a row, as a kernel reads them.
-
-    Attributes:
-        conj_channels: those of all BSs, as an array `[N, B, K, M]`.
-        users: each slot's user, and -1 for a spare slot, as an array `[N, L]`.
-        widths: each BS's number of slots.
-        first: the first BS.
-    """
-
-    conj_channels: Any
-    users: Any
-    widths: tuple[int, ...]
-    first: int
 
 
 @operator
@@ -138,24 +123,24 @@ class Links:
             self._packing = Packing(next(arrays), next(arrays), tuple(self.widths), 0)
         return self._packing
 
-    def by_station(self) -> list["StationLinks"]:
+    def by_station(self) -> list[StationLinks]:
         """Split into one group per BS."""
         if self._by_station is None:
             slots = self.remembered("slots by BS", self._slots_by_station)
             # The first user may need no gradient, where a later one does.
             with torch.set_grad_enabled(self.conj_channels.requires_grad):
                 parts = enumerate(zip(self.conj_channels.unbind(1), slots, strict=True))
-            self._by_station = [StationLinks(self, index, *part) for index, part in parts]
+            self._by_station = [
+                StationLinks(self.conj_channels, index, *part) for index, part in parts
+            ]
         return self._by_station
 
-    def _slots_by_station(self) -> list["_Slots"]:
+    def _slots_by_station(self) -> list[Slots]:
         own = self._rows * self.user_count + self.users
         served, active = torch.where(self.active > 0, self.users, -1), self.active[..., None]
         parts = zip(*map(self.split, (self._rows, own, served, active)), strict=True)
         return [
-            _Slots(
-                rows.flatten(), own.flatten(), users.contiguous(), mask if self._padded else None
-            )
+            Slots(rows.flatten(), own.flatten(), users.contiguous(), mask if self._padded else None)
             for rows, own, users, mask in parts
         ]
 
@@ -277,7 +262,7 @@ class Links:
 
     def _add_effective(self, position: Tensor, effective: Tensor) -> None:
         added = position.unflatten(1, (len(self.widths), -1)) @ self.conj_channels.mH
-        _add_rows(effective, self._flat_rows, added)
+        add_rows(effective, self._flat_rows, added)
 
     def _combine(self, coefficients: Tensor) -> Tensor:
         rows = self.of_users(coefficients).unflatten(1, (len(self.widths), -1))
@@ -320,81 +305,6 @@ class DenseLinks(Links):
         return self.pack(stacked.unflatten(2, (len(self.widths), -1)).transpose(1, 2))
 
 
-class _Slots(NamedTuple):
-    """One BS's slots.
-
-    Attributes:
-        rows: each one's stream in the flattened `[N, t]`.
-        own: its own receivers in the flattened `[N, t, t]`.
-        served: its user, or -1 for a spare slot, `[N, L]`.
-        active: `[N, L, 1]`, or None where no slot is spare.
-    """
-
-    rows: Tensor
-    own: Tensor
-    served: Tensor
-    active: Tensor | None
-
-
-class StationLinks:
-    """The links of one BS, with the few operations that its turn in a sweep needs.
-
-    Attributes:
-        conj_channels: `[N, K, M]`.
-    """
-
-    def __init__(self, group: Links, index: int, conj_channels: Tensor, slots: _Slots) -> None:
-        self.conj_channels, self._index, self._slots = conj_channels, index, slots
-        # Not the group itself: a cycle would keep its channels until the next garbage collection.
-        self._all_channels = group.conj_channels
-        self._packing: Packing | None = None
-
-    @property
-    def packing(self) -> Packing:
-        if self._packing is None:
-            users, channels = self._slots.served.numpy(), self._all_channels.numpy(force=True)
-            self._packing = Packing(channels, users, users.shape[1:], self._index)
-        return self._packing
-
-    def dot(self, a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum((1, 2), keepdim=True)
-
-    def spread(self, values: Tensor) -> Tensor:
-        return values
-
-    def of_users(self, effective: Tensor) -> Tensor:
-        """Give each link its stream's row of `[N, t, k]`."""
-        batch, _, receivers = effective.shape
-        rows = effective.reshape(-1, receivers).index_select(0, self._slots.rows)
-        return rows.view(batch, -1, receivers)
-
-    def own_amplitudes(self, effective: Tensor) -> Tensor:
-        """Return the gains from each link's stream to its own receivers, `[N, L, g]`."""
-        batch, streams, receivers = effective.shape
-        own = effective.view(-1, receivers // streams).index_select(0, self._slots.own)
-        return own.view(batch, -1, receivers // streams)
-
-    def summed(self, coefficients: Tensor) -> Tensor:
-        """Return each link's sum of the channels times its row of `[N, L, K]`."""
-        result = torch.bmm(coefficients, self.conj_channels)
-        return result if self._slots.active is None else result * self._slots.active
-
-    @operator
-    def priced_sum(self, effective: Tensor, price: Tensor, own: Tensor) -> Tensor:
-        """Sum the channels, times the links' rows of `effective` at the receivers' `price`.
-
-        At a link's own receivers, the coefficients are `own` instead, `[N, L, g]`.
-        """
-        priced = (self.of_users(effective) * price[:, None]).unflatten(2, (-1, own.shape[2]))
-        users = self._slots.served.clamp_min(0)[..., None, None].expand(-1, -1, 1, own.shape[2])
-        return self.summed(priced.scatter_(2, users, own[:, :, None]).flatten(2))
-
-    @operator
-    def add_effective(self, position: Tensor, effective: Tensor) -> None:
-        """Add what this BS sends to the contiguous `effective`, in place."""
-        _add_rows(effective, self._slots.rows, torch.bmm(position, self.conj_channels.mH))
-
-
 @operator
 def received_powers(effective: Tensor) -> tuple[Tensor, Tensor]:
     """Return each receiver's power from its own stream, and from all others, each `[N, K g]`."""
@@ -410,10 +320,3 @@ def received_powers(effective: Tensor) -> tuple[Tensor, Tensor]:
 def joined(parts: list[Tensor]) -> Tensor:
     """Join the link vectors of several BSs."""
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-
-
-def _add_rows(effective: Tensor, rows: Tensor, added: Tensor) -> None:
-    # Adding rows is three times faster on real numbers.
-    receivers = effective.shape[2]
-    target = torch.view_as_real(effective.view(-1, receivers))
-    target.index_add_(0, rows, torch.view_as_real(added.reshape(-1, receivers)))

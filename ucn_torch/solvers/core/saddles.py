@@ -1,4 +1,4 @@
-"""Ways around the saddle points that hold every local method: twin users and zero streams."""
+"""Ways around the saddle points that hold every local method: collinear users and zero streams."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ _AMPLITUDES, _AFFORDABLE = (1e-3, 0.03, 0.2, 1.0), 1e-3
 
 
 def without_collinear_users(network: Network) -> Network:
-    """Leave out each user whom no precoder can tell from a twin that is at least as good.
+    """Leave out each user whom no precoder can tell from another that is at least as good.
 
     The sum rate then serves one of the two, but equal ones would share forever, by symmetry.
     """

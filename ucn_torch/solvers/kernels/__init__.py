@@ -41,7 +41,7 @@ def set_native(enabled: bool) -> None:
     They serve complex64 solves on a CPU that need no gradient. Every other solve runs in plain
     PyTorch, as all do when they are off. The two paths agree up to rounding.
 
-    Example:
+    Examples:
         >>> from ucn_torch import set_native
         >>> set_native(False)
         >>> set_native(True)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ucn_torch._support.tensors import scale
 from ucn_torch.solvers.core.gauss_seidel import AntennaSearch, sweep
-from ucn_torch.solvers.core.links import StationLinks
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.products import antenna_gram, divide_relieved, whiten
+from ucn_torch.solvers.core.station_links import StationLinks
 from ucn_torch.solvers.symplectic.link_mass import (
     LinkMass,
     expected_prices,

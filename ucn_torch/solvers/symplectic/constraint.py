@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ucn_torch._support.tensors import as_pairs
-from ucn_torch.solvers.core.links import Links, StationLinks
+from ucn_torch.solvers.core.links import Links
+from ucn_torch.solvers.core.station_links import StationLinks
 from ucn_torch.solvers.kernels import operator
 
 

@@ -16,12 +16,12 @@ from torch import Tensor
 from ucn_torch._support.tensors import link_gains, scale
 from ucn_torch.solvers.core.exposure import exposed_gram, gains_of
 from ucn_torch.solvers.core.factors import UNCORRECTED, Factors, times
-from ucn_torch.solvers.core.links import StationLinks
 from ucn_torch.solvers.core.network import Network, Point, Prices
 from ucn_torch.solvers.core.products import regularised_cholesky
 from ucn_torch.solvers.core.profile import FEATURES, TINY
 from ucn_torch.solvers.core.sampled import HardenedNetwork
 from ucn_torch.solvers.core.starts import Shaping, local_rzf
+from ucn_torch.solvers.core.station_links import StationLinks
 from ucn_torch.solvers.symplectic.constraint import Bounds
 from ucn_torch.solvers.symplectic.corrections import Sizes
 from ucn_torch.solvers.symplectic.look_ahead import Kicked, LookAhead

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ucn_torch._support.tensors import abs_squared
 from ucn_torch.solvers.core.gauss_seidel import by_station, sweep
-from ucn_torch.solvers.core.links import Links, StationLinks, joined
+from ucn_torch.solvers.core.links import Links, joined
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.objectives import SignalTerms, SumRate
 from ucn_torch.solvers.core.products import divide_relieved
+from ucn_torch.solvers.core.station_links import StationLinks
 from ucn_torch.solvers.kernels import operator
 from ucn_torch.solvers.symplectic.constraint import Bounds, constrained
 

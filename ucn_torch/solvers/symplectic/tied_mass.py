@@ -11,9 +11,10 @@ from torch import Tensor
 from ucn_torch._support.tensors import energy, scale
 from ucn_torch.solvers.core.gauss_seidel import by_station, sweep
 from ucn_torch.solvers.core.limits import Limits
-from ucn_torch.solvers.core.links import StationLinks, joined
+from ucn_torch.solvers.core.links import joined
 from ucn_torch.solvers.core.network import Network, Point
 from ucn_torch.solvers.core.products import divide, divide_relieved, unwhiten, whiten
+from ucn_torch.solvers.core.station_links import StationLinks
 from ucn_torch.solvers.kernels import plain_operators
 from ucn_torch.solvers.symplectic.constraint import project_onto_limit
 from ucn_torch.solvers.symplectic.link_mass import LinkMass, Step, relief, station_gradients
