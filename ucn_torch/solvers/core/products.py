@@ -51,7 +51,7 @@ def lifted_cholesky(gram: Tensor, regulariser: Tensor | float, lift: float) -> T
     return factor
 
 
-def hermitian_inverse(gram: Tensor, regulariser: Tensor) -> Tensor:
+def hermitian_inverse(gram: Tensor, regulariser: Tensor | float) -> Tensor:
     """Invert `gram + diag(regulariser)`. Overwrites `gram`."""
     factor = regularised_cholesky(gram, regulariser)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device).expand_as(gram)
