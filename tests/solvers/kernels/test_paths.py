@@ -214,3 +214,11 @@ def test_a_kernels_flops_are_those_of_its_products():
 
     # Half of a Hermitian product, at 8 real flops for each complex multiplication.
     assert kernel_flops(gram) == 5 * 8 * 7 * 7 * 3 / 2
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_cpu_problem_is_solved_there_whatever_the_default_device(name):
+    problem, layer = single(9, 12, 3), build(name, 2)
+    expected = layer(problem)
+    with torch.device("meta"):
+        assert torch.equal(layer(problem), expected)

@@ -96,7 +96,7 @@ class Links:
             return DenseLinks(conj_channels, order, users, active, widths, served != active.numel())
         mask, order = serving.to(torch.uint8).sort(dim=2, descending=True, stable=True)
         if layout == "ragged":
-            kept = torch.arange(users) < torch.tensor(counts)[:, None]
+            kept = torch.arange(users, device=order.device) < order.new_tensor(counts)[:, None]
             kind, widths, order, mask = RaggedLinks, counts, order[:, kept], mask[:, kept]
         else:
             kind, widths = Links, [max(counts)] * stations  # type: ignore[assignment]

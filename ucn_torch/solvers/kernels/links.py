@@ -126,7 +126,7 @@ def _combine(
 ) -> Tensor:
     channels, users, widths, first = packing
     tiles, (receivers, antennas) = tiles_of(widths, lanes_of(channels), first), channels.shape[2:]
-    result = torch.empty((*users.shape, antennas), dtype=_COMPLEX[channels.itemsize])
+    result = torch.empty((*users.shape, antennas), dtype=_COMPLEX[channels.itemsize], device="cpu")
     _priced_sum(
         channels,
         users,
