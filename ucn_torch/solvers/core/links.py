@@ -118,10 +118,15 @@ class Links:
     @property
     def packing(self) -> Packing:
         if self._packing is None:
-            users = self.remembered("served", lambda: torch.where(self.active > 0, self.users, -1))
-            arrays = (z.contiguous().numpy(force=True) for z in (self.conj_channels, users))
+            arrays = (z.numpy(force=True) for z in (self.conj_channels, self._served()))
             self._packing = Packing(next(arrays), next(arrays), tuple(self.widths), 0)
         return self._packing
+
+    def _served(self) -> Tensor:
+        """Return each slot's user, and -1 for a spare slot, contiguous `[N, L]`."""
+        return self.remembered(
+            "served", lambda: torch.where(self.active > 0, self.users, -1).contiguous()
+        )
 
     def by_station(self) -> list[StationLinks]:
         """Split into one group per BS."""
@@ -137,7 +142,7 @@ class Links:
 
     def _slots_by_station(self) -> list[Slots]:
         own = self._rows * self.user_count + self.users
-        served, active = torch.where(self.active > 0, self.users, -1), self.active[..., None]
+        served, active = self._served(), self.active[..., None]
         parts = zip(*map(self.split, (self._rows, own, served, active)), strict=True)
         return [
             Slots(rows.flatten(), own.flatten(), users.contiguous(), mask if self._padded else None)
